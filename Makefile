@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The release of PyTorch that the tests are run against.
+TORCH := torch==2.13.0
+
+.PHONY: demo test bench bench-quick
+
+demo: .venv/core.stamp
+	@$(BIN)/directdml demo
+
+test: .venv/test.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+
+bench: .venv/bench.stamp
+	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-quick: .venv/bench.stamp
+	$(BIN)/python -m benchmarks --quick $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/%.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(TORCH) --editable ".[$*]"
+	@touch $@
