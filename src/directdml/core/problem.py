@@ -1,0 +1,225 @@
+"""The estimation problem as arrays: all that a learner knows about an estimand.
+
+Every functional is a weighted sum of evaluations, m(W, f) = Σₖ cₖ(W)·f(xₖ(W)). A point is a
+row of regressors `x` and an `arm`, the level of a discrete treatment. A continuous treatment
+is column 0 of `x`, and its problem has one arm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Surface = Callable[[Array], Array]
+"""A function of the point: it maps regressors (n, p) to one value for each arm (n, arms)."""
+
+BLOCK = 16_384
+"""Rows handled at a time, so that temporaries stay in cache."""
+
+
+@dataclass(frozen=True)
+class Arm:
+    """What is known about α on one arm: its sign (0 if unknown), a floor on |α|, or its value."""
+
+    label: str
+    sign: float = 0.0
+    floor: float = 0.0
+    known: float | None = None
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Names for the columns of `x`, and the way back to the user's own columns."""
+
+    names: tuple[str, ...]
+    sources: tuple[str, ...]
+    dosed: bool = False
+    decode: Callable[[Array], Any] | None = None
+
+
+@dataclass(frozen=True)
+class Term:
+    """One evaluation per row. What it does not override is taken from the observed point.
+
+    `offset` marks a point that stands in for a derivative: it lies that far along the dose,
+    and a model that can differentiate itself may use f + offset·f′ in its place.
+    """
+
+    coef: Array
+    arm: Array
+    dose: Array | None = None
+    x: Array | None = None
+    offset: float | None = None
+
+    @property
+    def moves(self) -> bool:
+        return self.dose is not None or self.x is not None
+
+    def locate(self, observed: Array) -> Array:
+        """The regressors at this term's points."""
+        if self.x is not None:
+            return self.x
+        if self.dose is None:
+            return observed
+        return np.column_stack([self.dose, observed[:, 1:]])
+
+
+def _combine(parts: Sequence[Any], names: Sequence[str], how: Callable[..., Array]) -> Any:
+    present = [name for name in names if getattr(parts[0], name) is not None]
+    return replace(parts[0], **{name: how([getattr(p, name) for p in parts]) for name in present})
+
+
+_TERM_ARRAYS = ("coef", "arm", "dose", "x")
+_ROW_ARRAYS = (
+    "x", "arm", "weight", "mass", "population", "stratum", "position", "y", "cluster", "fold",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Rows of one table. With weighted means E, α₀ satisfies E[mass·α₀·f] = E[m(W, f)].
+
+    Two samples are stacked: target rows have `mass` 0, and source rows have coefficient 0.
+    `population` has mean one and picks out the rows that the estimand averages over.
+    `stratum` is the arm or the sample, and `position` is the row's place in the input.
+    """
+
+    x: Array
+    arm: Array
+    terms: tuple[Term, ...]
+    arms: tuple[Arm, ...]
+    schema: Schema
+    weight: Array
+    mass: Array
+    population: Array
+    stratum: Array
+    position: Array
+    y: Array
+    cluster: Array | None = None
+    fold: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @staticmethod
+    def _rebuild(parts: Sequence[Problem], how: Callable[..., Array]) -> Problem:
+        grouped = zip(*(part.terms for part in parts), strict=True)
+        terms = tuple(_combine(group, _TERM_ARRAYS, how) for group in grouped)
+        return replace(_combine(parts, _ROW_ARRAYS, how), terms=terms)
+
+    @staticmethod
+    def concatenate(parts: Sequence[Problem]) -> Problem:
+        return parts[0] if len(parts) == 1 else Problem._rebuild(parts, np.concatenate)
+
+    def take(self, rows: Array | slice) -> Problem:
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)
+        return Problem._rebuild([self], lambda arrays: arrays[0][rows])
+
+    def blocks(self) -> list[Problem]:
+        """Views of consecutive rows."""
+        if len(self) <= BLOCK:
+            return [self]
+        return [self.take(slice(i, i + BLOCK)) for i in range(0, len(self), BLOCK)]
+
+    @property
+    def learnt(self) -> list[int]:
+        """The arms whose α has to be learnt."""
+        return [a for a, arm in enumerate(self.arms) if arm.known is None]
+
+    @property
+    def active(self) -> list[int]:
+        """The arms whose outcomes bear on the estimand."""
+        return [a for a, arm in enumerate(self.arms) if arm.known != 0]
+
+    @property
+    def observed(self) -> Array:
+        """Which rows have an outcome that bears on the estimand."""
+        return (self.mass > 0) & np.array([arm.known != 0 for arm in self.arms])[self.arm]
+
+    @property
+    def point_arms(self) -> Array:
+        """The arm of every point, laid out as by `evaluate`."""
+        return np.vstack([self.arm, *(term.arm for term in self.terms)])
+
+    @property
+    def signs(self) -> Array:
+        return np.array([arm.sign for arm in self.arms])
+
+    @property
+    def floors(self) -> Array:
+        return np.array([arm.floor for arm in self.arms])
+
+    @property
+    def signed(self) -> bool:
+        return all(self.arms[a].sign != 0 for a in self.learnt)
+
+    def evaluate(self, surface: Surface) -> Array:
+        """Values at the observed points (row 0) and at each term's points: (1 + terms, n)."""
+        if len(self) > BLOCK and getattr(surface, "blockwise", True):
+            return np.hstack([block.evaluate(surface) for block in self.blocks()])
+        values = np.empty((1 + len(self.terms), len(self)))
+        if len(self):
+            rows, here = np.arange(len(self)), surface(self.x)
+            values[0] = here[rows, self.arm]
+            for k, term in enumerate(self.terms, 1):
+                there = surface(term.locate(self.x)) if term.moves else here
+                values[k] = there[rows, term.arm]
+        return values
+
+    def evaluate_observed(self, surface: Surface) -> Array:
+        return replace(self, terms=()).evaluate(surface)[0]
+
+    @property
+    def fine(self) -> bool:
+        """Whether the functional moves the dose by too little for a tree to notice."""
+        moves = [np.abs(t.dose - self.x[:, 0]).max() for t in self.terms if t.dose is not None]
+        return bool(moves) and bool(max(moves) < 0.005 * self.x[:, 0].std())
+
+    def functional(self, values: Array) -> Array:
+        """m(W, f) for each row, from the output of `evaluate`."""
+        total = np.zeros(len(self))
+        for term, value in zip(self.terms, values[1:], strict=True):
+            total += term.coef * np.where(term.coef == 0, 0.0, value)
+        return total
+
+    def mean(self, values: Array) -> float:
+        return float(self.weight @ values / self.weight.sum())
+
+    def tilt(self, values: Array) -> Problem:
+        """The problem with risk E[w·g*(v) − m(W, w·v)], given w as `evaluate` returns it."""
+        pairs = zip(self.terms, values[1:], strict=True)
+        terms = tuple(replace(term, coef=term.coef * w) for term, w in pairs)
+        return replace(self, mass=self.mass * values[0], terms=terms)
+
+
+def two_samples(
+    source: Array, target: Array, source_weight: Array, target_weight: Array, schema: Schema
+) -> Problem:
+    """The problem whose α₀ is the density of `target` over that of `source`."""
+    sample = np.repeat([0, 1], [len(source), len(target)])
+    weight = np.r_[source_weight / source_weight.mean(), target_weight / target_weight.mean()]
+    arm, coef = np.zeros_like(sample), sample / sample.mean()
+    return Problem(
+        x=np.vstack([source, target]),
+        arm=arm,
+        terms=(Term(coef, arm),),
+        arms=(Arm("source", 1.0),),
+        schema=schema,
+        weight=weight,
+        mass=(1 - sample) / (1 - sample.mean()),
+        population=coef,
+        stratum=sample,
+        position=np.arange(len(sample)),
+        y=np.zeros(len(sample)),
+    )
+
+
+def by_arm(values: Array, arm: Array, n_arms: int) -> Array:
+    """Spread one value per row into the column of its arm: (n, arms)."""
+    return np.stack([values * (arm == a) for a in range(n_arms)]).T

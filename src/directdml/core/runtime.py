@@ -1,0 +1,116 @@
+"""Running work: threads, interruption, progress and the memory guard."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+import joblib
+import psutil
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from directdml.errors import DataError
+
+T = TypeVar("T")
+R = TypeVar("R")
+PROGRESS_DELAY = 1.5
+
+_thread = threading.local()
+_cancelled: set[str] = set()
+
+
+@contextmanager
+def _setting(**values: Any) -> Iterator[None]:
+    before = dict(vars(_thread))
+    vars(_thread).update(values)
+    try:
+        yield
+    finally:
+        vars(_thread).clear()
+        vars(_thread).update(before)
+
+
+@contextmanager
+def workers(n_jobs: int | None) -> Iterator[None]:
+    """Share the cores among our own tasks. None means joblib's setting, or else every core.
+
+    BLAS gets one thread, so cores are not oversubscribed and sums do not depend on `n_jobs`.
+    """
+    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+        raise DataError(f"n_jobs must be a non-zero whole number or None, not {n_jobs!r}.")
+    chosen = n_jobs or getattr(_thread, "n_jobs", None) or joblib.parallel.get_active_backend()[1]
+    with threadpool_limits(1, "blas"), _setting(n_jobs=chosen or -1):
+        yield
+
+
+def checkpoint() -> None:
+    """Stop a worker thread whose caller was interrupted. Long loops call this every round."""
+    if getattr(_thread, "token", None) in _cancelled:
+        raise KeyboardInterrupt
+
+
+def _task(token: str, work: Callable[[], R]) -> R:
+    with _setting(n_jobs=1, token=token):
+        checkpoint()
+        return work()
+
+
+def progress(label: str, total: int | None) -> Any:
+    """A bar that appears after a moment in a terminal or notebook, and never in a pipe."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    quiet = not watched or hasattr(_thread, "token")
+    return tqdm(total=total, desc=label, delay=PROGRESS_DELAY, leave=False, disable=quiet)
+
+
+def run_tasks(tasks: Sequence[Callable[[], R]], label: str, here: bool = False) -> list[R]:
+    """Run independent fits through joblib: on threads, or on the backend the user configured.
+
+    Tasks that themselves drive a cluster run `here`, one after another.
+    """
+    token, n_jobs = getattr(_thread, "token", uuid.uuid4().hex), getattr(_thread, "n_jobs", 1)
+    results = []
+    with progress(label, len(tasks)) as bar:
+        if here or n_jobs == 1 or len(tasks) == 1:
+            outputs = (task() for task in tasks)
+        else:
+            pool = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+            outputs = pool(joblib.delayed(_task)(token, task) for task in tasks)
+        try:
+            for output in outputs:
+                results.append(output)
+                bar.update()
+        except BaseException:
+            if not hasattr(_thread, "token"):
+                _cancelled.add(token)
+            raise
+    return results
+
+
+def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map short array operations over this process's threads, keeping their order."""
+    n_jobs, cores = getattr(_thread, "n_jobs", 1), 1
+    if n_jobs != 1 and len(items) > 2:
+        cores = joblib.cpu_count()
+    threads = min(n_jobs if n_jobs > 0 else cores + 1 + n_jobs, cores)
+    if threads <= 1:
+        checkpoint()
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda item: _task("", partial(function, item)), items))
+
+
+def require_memory(n_values: float, what: str, advice: str) -> None:
+    """Refuse at once a request for more floats than the machine has free."""
+    needed = 8 * n_values
+    if needed > 2**28 and needed > (free := psutil.virtual_memory().available):
+        raise DataError(
+            f"{what} would need about {needed / 1e9:,.0f} GB of memory, "
+            f"and {free / 1e9:,.0f} GB is free. {advice}"
+        )

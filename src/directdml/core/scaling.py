@@ -1,0 +1,52 @@
+"""Centring and scaling of columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from directdml.core.problem import Array
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Weighted standardisation that leaves a constant column at zero."""
+
+    centre: Array
+    scale: Array
+
+    @staticmethod
+    def from_moments(centre: Array, variance: Array) -> Scaler:
+        scale = np.sqrt(np.maximum(variance, 0.0))
+        constant = scale <= 1e-13 * np.abs(centre)
+        return Scaler(centre, np.where(constant, np.maximum(1e3 * np.abs(centre), 1.0), scale))
+
+    @staticmethod
+    def fit(x: Array, weight: Array) -> Scaler:
+        share = weight / weight.sum()
+        centre = share @ x
+        deviation = x - centre
+        correction = share @ deviation
+        return Scaler.from_moments(centre + correction, share @ deviation**2 - correction**2)
+
+    def __call__(self, x: Array) -> Array:
+        return (x - self.centre) / self.scale
+
+    @property
+    def _far(self) -> bool:
+        """Whether some column is so far from zero that centring afterwards would lose digits."""
+        return bool(np.any(np.abs(self.centre) > 1e3 * self.scale))
+
+    def times(self, x: Array, coef: Array) -> Array:
+        """self(x) @ coef, without a standardised copy of x."""
+        if self._far:
+            return self(x) @ coef
+        raw = coef / self.scale[:, None]
+        return x @ raw - self.centre @ raw
+
+    def sums(self, x: Array, weights: Array) -> Array:
+        """self(x).T @ weights, without a standardised copy of x."""
+        if self._far:
+            return self(x).T @ weights
+        return (x.T @ weights - np.outer(self.centre, weights.sum(axis=0))) / self.scale[:, None]

@@ -1,0 +1,1 @@
+"""Convex generators of the Bregman divergences."""
