@@ -1,0 +1,1 @@
+"""What is asked: each estimand turns a table into evaluation points and coefficients."""

@@ -1,0 +1,146 @@
+"""A functional that the user writes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from directdml.core.problem import Arm, Array, Term
+from directdml.errors import DataError, listing
+from directdml.estimands.base import Context, Estimand, Posed, Question, constant
+from directdml.estimands.probing import changed_columns, probe
+from directdml.estimands.treatments import MOST_LEVELS, Treatment
+from directdml.tables.chunks import Chunk
+from directdml.tables.columns import is_missing, is_quantity
+from directdml.tables.encoding import Encoder
+from directdml.tables.frames import name_rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probed(Question):
+    """Arms are the levels of `coding`, or else the distinct values of a declared sign."""
+
+    m: Callable[..., Any]
+    coding: Treatment | None = None
+    sign: Callable[..., Any] | None = None
+
+    def arm_of(self, frame: pd.DataFrame) -> Array:
+        if self.coding is not None:
+            return self.coding.codes(frame)
+        if self.sign is None:
+            return constant(0, len(frame))
+        return (_signs(self.sign, frame) < 0).astype(np.intp)
+
+    def pose(self, chunk: Chunk, x: Array, arm: Array, encoder: Encoder) -> Posed:
+        terms = []
+        for coef, points in probe(self.m, chunk.frame):
+            full = (
+                points.combine_first(chunk.frame) if points.shape != chunk.frame.shape else points
+            )
+            moved = x if self.coding is not None else encoder(full)
+            term = Term(coef, self.arm_of(full))
+            if not np.array_equal(moved, x):
+                term = replace(term, dose=moved[:, 0]) if self.dosed else replace(term, x=moved)
+            terms.append(term)
+        return Posed(tuple(sorted(terms, key=lambda term: term.arm[0])))
+
+
+def _signs(sign: Any, frame: pd.DataFrame) -> Array:
+    signs = np.broadcast_to(np.asarray(sign(frame) if callable(sign) else sign), len(frame))
+    if not np.isin(signs, (-1, 1)).all():
+        raise DataError(
+            "A functional's sign must be 1 or -1, or a function that gives one per row."
+        )
+    return signs
+
+
+def _infer_arm(label: str, coefs: list[Array], own: Array | None) -> Arm:
+    """α on an arm is E[c | z] / P(arm | z), so its sign, floor or value follows from c."""
+    if not any(coef.any() for coef in coefs):
+        return Arm(label, known=0.0)
+    low, high = min(coef.min() for coef in coefs), max(coef.max() for coef in coefs)
+    sign = 1.0 if low >= 0 else -1.0 if high <= 0 else 0.0
+    if own is None:
+        return Arm(label, sign)
+    total = np.sum(coefs, axis=0)
+    if not total[~own].any() and np.ptp(total[own]) == 0:
+        return Arm(label, sign, known=float(total[own][0]))
+    return Arm(label, sign, float(abs(total[0])) if np.ptp(total) == 0 else 0.0)
+
+
+@dataclass(frozen=True)
+class Functional(Estimand):
+    """E[m(W, γ)] for your own `m(data, gamma)`, which must be vectorised and linear in `gamma`.
+
+    If `m` only sets one column to levels that occur in it, that column is taken for a discrete
+    treatment, and the sign and floor of α are worked out. Otherwise you may declare them:
+    `sign` is 1, −1 or a function of the frame, and `floor` is a lower bound on |α|.
+
+    Examples
+    --------
+    >>> ate = Functional(lambda data, gamma: gamma(data.assign(d=1)) - gamma(data.assign(d=0)))
+    """
+
+    m: Callable[..., Any]
+    sign: Any = None
+    floor: float | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.m):
+            raise DataError(f"Functional needs a function m(data, gamma), not {self.m!r}.")
+        if self.floor is not None and not 0 <= self.floor < np.inf:
+            raise DataError(f"A functional's floor must be zero or more, not {self.floor!r}.")
+
+    def bind(self, context: Context) -> Question:
+        if context.chunks.remote:
+            raise DataError("A Functional needs the table in memory. Call .compute() on it first.")
+        frame = context.chunks.each(lambda chunk: chunk.frame)[0]
+        terms = probe(self.m, frame)
+        changed = list(dict.fromkeys(c for _, p in terms for c in changed_columns(frame, p)))
+        if taken := [column for column in changed if column in context.columns.values()]:
+            raise DataError(f"The functional changes {listing(taken)}, which is not a regressor.")
+        for column in changed:
+            if (gaps := is_missing(frame[column])).any():
+                raise DataError(
+                    f"The functional changes {column!r}, which is missing in "
+                    f"{name_rows(frame.index, gaps)}. Leave those rows out first."
+                )
+        question = Probed(arms=(), description="user-defined functional", m=self.m)
+        column = changed[0] if len(changed) == 1 else None
+        if column is not None and frame[column].nunique() <= MOST_LEVELS:
+            coding = Treatment.read(context.chunks, column)
+            if all((coding.levels.codes(points[column]) >= 0).all() for _, points in terms):
+                question = replace(question, treatment=column, coding=coding)
+        if question.coding is None:
+            dosed = column is not None and is_quantity(frame[column])
+            question = replace(
+                question,
+                treatment=column if dosed else None,
+                dosed=dosed,
+                varied=tuple(changed),
+                sign=self.sign if callable(self.sign) else None,
+            )
+        return replace(question, arms=self._arms(question, frame, terms))
+
+    def _arms(
+        self, question: Probed, frame: pd.DataFrame, terms: list[tuple[Array, pd.DataFrame]]
+    ) -> tuple[Arm, ...]:
+        labels: tuple[str, ...] = ("positive", "negative") if question.sign else ("all",)
+        if question.coding is not None:
+            labels = question.coding.levels.labels
+        observed, arms = question.arm_of(frame), []
+        where = [question.arm_of(points) for _, points in terms]
+        for code, label in enumerate(labels):
+            coefs = [coef * (arm == code) for (coef, _), arm in zip(terms, where, strict=True)]
+            arm = _infer_arm(label, coefs, None if question.varied else observed == code)
+            if arm.known is None and self.sign is not None:
+                declared = np.unique(_signs(self.sign, frame)[observed == code])
+                if len(declared) != 1 or arm.sign * declared[0] < 0:
+                    raise DataError(f"The declared sign cannot hold on the arm {label!r}.")
+                arm = replace(arm, sign=float(declared[0]))
+            arms.append(arm if self.floor is None else replace(arm, floor=float(self.floor)))
+        return tuple(arms)

@@ -1,0 +1,1 @@
+"""Read files, and validate and encode a table once, at the edge."""

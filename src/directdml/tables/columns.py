@@ -1,0 +1,182 @@
+"""One column at a time: summarise it, decide what it holds, and read it.
+
+Summaries add up across partitions, so a table on a cluster is read exactly as one in memory.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from directdml.core.parts import add
+from directdml.core.problem import Array
+from directdml.errors import DataError
+from directdml.tables import text
+from directdml.tables.frames import name_rows
+
+LARGEST = 1e150
+"""Squares of anything larger overflow."""
+
+
+def is_quantity(series: pd.Series) -> bool:
+    """Whether the column's type alone says that it holds numbers, dates or durations."""
+    dtype = series.dtype
+    return not isinstance(dtype, pd.CategoricalDtype) and (
+        dtype.kind in "biufmM" or (types.is_numeric_dtype(dtype) and dtype.kind != "c")
+    )
+
+
+def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
+    """A code for each row (-1 if empty), and the distinct values in order of appearance."""
+    try:
+        codes, values = pd.factorize(series)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(f"Column {series.name!r} holds lists or other nested values.") from error
+    return codes, values.tolist()
+
+
+def _days(dates: Any) -> Array:
+    index = pd.DatetimeIndex(dates)
+    index = index if index.tz is None else index.tz_convert(None)
+    return (index.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+
+
+@dataclass(frozen=True)
+class NumberReader:
+    """Reads a column as numbers, with NaN where it is missing. Dates become days."""
+
+    decimal: str = "."
+    day_first: bool | None = None
+
+    def parse(self, values: list[Any]) -> list[float | None]:
+        texts = [text.fold(int(v) if isinstance(v, bool) else v) for v in values]
+        if self.day_first is None:
+            return [
+                text.to_number(t, self.decimal if isinstance(v, str) else ".")
+                for t, v in zip(texts, values, strict=True)
+            ]
+        days = _days(text.to_dates(texts, self.day_first))
+        return [
+            None if np.isnan(day) and t not in text.MISSING_NUMBER else day
+            for t, day in zip(texts, days, strict=True)
+        ]
+
+    def __call__(self, series: pd.Series) -> Array:
+        if series.dtype == np.float64:
+            return series.to_numpy()
+        if is_quantity(series):
+            if series.dtype.kind == "M":
+                return _days(pd.to_datetime(series))
+            if series.dtype.kind == "m":
+                series = series.dt.total_seconds() / 86_400
+            return series.to_numpy(dtype=float, na_value=np.nan)
+        codes, values = factorize(series)
+        numbers = self.parse(values)
+        if stray := [code for code, number in enumerate(numbers) if number is None]:
+            kind = "numbers" if self.day_first is None else "dates"
+            raise DataError(
+                f"Column {series.name!r} holds {kind}, but has {values[stray[0]]!r} in "
+                f"{name_rows(series.index, codes == stray[0])}. Correct it or leave the cell empty."
+            )
+        return np.array([*numbers, np.nan], float)[codes]
+
+
+def require_finite(values: Array, series: pd.Series) -> None:
+    if (bad := np.abs(values) > LARGEST).any():
+        what = "an infinite value" if np.isinf(values[bad][0]) else "a value too large to square"
+        raise DataError(f"Column {series.name!r} has {what} in {name_rows(series.index, bad)}.")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of a quantity, its sum and up to three distinct values. Of text, each value's count."""
+
+    rows: int
+    missing: int
+    total: float = 0.0
+    few: tuple[float, ...] = ()
+    counts: pd.Series | None = None
+    declared: bool = False
+
+    @staticmethod
+    def of(series: pd.Series) -> Summary:
+        if not is_quantity(series):
+            codes, values = factorize(series)
+            tally = np.bincount(codes + 1, minlength=len(values) + 1)
+            counts = pd.Series(tally[1:], pd.Index(values, dtype=object, tupleize_cols=False))
+            declared = isinstance(series.dtype, pd.CategoricalDtype)
+            return Summary(len(series), int(tally[0]), counts=counts, declared=declared)
+        present = NumberReader()(series)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not present @ present < LARGEST**2:
+                require_finite(present, series)
+                present = present[~np.isnan(present)]
+        few = np.unique(present[:64])
+        if len(few) < 3 and len(present):
+            low, high = present.min(), present.max()
+            few = np.unique([low, high, *present[(present > low) & (present < high)][:1]])
+        return Summary(len(series), len(series) - len(present), present.sum(), tuple(few[:3]))
+
+    def __add__(self, other: Summary) -> Summary:
+        tallies = [s.counts for s in (self, other) if s.counts is not None]
+        return Summary(
+            self.rows + other.rows,
+            self.missing + other.missing,
+            self.total + other.total,
+            tuple(sorted({*self.few, *other.few})[:3]),
+            add(*tallies) if len(tallies) == 2 else next(iter(tallies), None),
+            self.declared or other.declared,
+        )
+
+    def reader(self, name: Any) -> NumberReader | None:
+        """How to read the column as numbers, or None if it holds categories.
+
+        Text that is nearly all numbers is numeric, so that a stray word is reported.
+        """
+        if self.counts is None:
+            return NumberReader()
+        if self.declared:
+            return None
+        texts = [text.fold(v) if isinstance(v, str) else str(v) for v in self.counts.index]
+        tally = self.counts.to_numpy()
+        filled = np.array([t not in text.MISSING_NUMBER for t in texts], bool)
+
+        def mostly(flags: list[bool]) -> bool:
+            hit = np.array(flags, bool) & filled
+            good, bad = tally[hit].sum(), tally[filled & ~hit].sum()
+            few_words = bad <= max(2, good / 20) or hit.sum() > 15
+            return bool(self.few and not bad) or (good > bad and few_words)
+
+        if mostly([any(text.to_number(t, mark) is not None for mark in ".,") for t in texts]):
+            found = text.decimal_evidence(text.fold(v) for v in self.counts.index if v == str(v))
+            if set(found) == {"?"} and "," in found["?"]:
+                raise DataError(
+                    f"In column {name!r}, the comma in {found['?']!r} could mark decimals or "
+                    "thousands. Say which with --decimal (decimal= in read_table), or convert "
+                    "the column to numbers."
+                )
+            return NumberReader("," if "," in found and "." not in found else ".")
+        if mostly([text.is_date(t) for t in texts]):
+            return NumberReader(day_first=text.day_comes_first(texts, name))
+        return None
+
+    def as_numbers(self, reader: NumberReader) -> Summary:
+        """The summary that the column would have had as a quantity."""
+        if self.counts is None:
+            return self
+        values = np.array(reader.parse(list(self.counts.index)), float)
+        known, tally = np.isfinite(values), self.counts.to_numpy()
+        few = tuple(np.unique(values[known])[:3])
+        parsed = Summary(0, int(tally[~known].sum()), float(values[known] @ tally[known]), few)
+        return Summary(self.rows, self.missing, self.total, self.few) + parsed
+
+
+def is_missing(series: pd.Series, words: frozenset[str] = text.MISSING) -> Array:
+    if is_quantity(series):
+        return np.isnan(NumberReader()(series))
+    codes, values = factorize(series)
+    return np.array([*(text.fold(value) in words for value in values), True])[codes]

@@ -1,0 +1,171 @@
+"""Turn covariates into one array of floats, the same way for every table that follows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from directdml.core.problem import Array, Schema
+from directdml.core.runtime import require_memory, thread_map
+from directdml.errors import Caution, DataError, DataWarning, count, listing
+from directdml.tables.columns import NumberReader, Summary, require_finite
+from directdml.tables.frames import name_rows
+from directdml.tables.labels import Levels
+from directdml.tables.text import label_key
+
+LARGE = 50_000
+"""From this many rows, columns are worth handing to threads."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number or date. Gaps get the mean, and an indicator beside it."""
+
+    column: Any
+    reader: NumberReader
+    fill: float
+    missing: int
+    constant: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [str(self.column), *([f"{self.column} (missing)"] if self.missing else [])]
+
+    def write(self, series: pd.Series, out: Array) -> None:
+        out[:, 0] = values = self.reader(series)
+        if self.missing or not np.isfinite(out[:, 0].sum()):
+            require_finite(values, series)
+            gaps = np.isnan(values)
+            if not self.missing:
+                raise DataError(
+                    f"Column {self.column!r} is missing in {name_rows(series.index, gaps)}, "
+                    "and had no missing values when the model was fitted."
+                )
+            out[gaps, 0], out[:, 1] = self.fill, gaps
+
+    def read(self, x: Array) -> Any:
+        return x[:, 0]
+
+
+@dataclass(frozen=True)
+class Category:
+    """An indicator for each level, or just one for two levels. Missing is a level of its own."""
+
+    column: Any
+    levels: Levels
+    missing: int
+
+    @property
+    def constant(self) -> bool:
+        return len(self.levels) == 1
+
+    @property
+    def _first(self) -> int:
+        return int(len(self.levels) == 2)
+
+    @property
+    def names(self) -> list[str]:
+        names = [f"{self.column}: {label}" for label in self.levels.labels[self._first :]]
+        return [*names, *([f"{self.column} (missing)"] if self.missing else [])]
+
+    def write(self, series: pd.Series, out: Array) -> None:
+        codes = self.levels.codes(series)
+        if (new := codes < -bool(self.missing)).any():
+            raise DataError(
+                f"Column {self.column!r} has {series[new].iloc[0]!r} in "
+                f"{name_rows(series.index, new)}, which it never had when the model was fitted."
+            )
+        wanted = [*range(self._first, len(self.levels)), *([-1] if self.missing else [])]
+        for j, code in enumerate(wanted):
+            out[:, j] = codes == code
+
+    def read(self, x: Array) -> Any:
+        labels = [*self.levels.labels, *(["(missing)"] if self.missing else [])]
+        scores = np.column_stack([np.full(len(x), 0.5), x]) if self._first else x
+        return pd.Categorical.from_codes(scores.argmax(axis=1), labels)
+
+
+Codec = Quantity | Category
+
+
+def choose_codec(column: Any, summary: Summary) -> Codec:
+    reader = summary.reader(column)
+    if reader is not None:
+        numbers = summary.as_numbers(reader)
+        mean = numbers.total / max(1, numbers.rows - numbers.missing)
+        fill = numbers.few[0] if len(numbers.few) == 1 else mean
+        return Quantity(column, reader, fill, numbers.missing, len(numbers.few) < 2)
+    assert summary.counts is not None
+    if summary.few:
+        raise DataError(f"Column {column!r} holds numbers in one table and labels in the other.")
+    blank = sum(n for value, n in summary.counts.items() if label_key(value) is None)
+    return Category(column, Levels.of(summary.counts.index).sorted(), summary.missing + int(blank))
+
+
+@dataclass(frozen=True)
+class Encoder:
+    codecs: tuple[Codec, ...]
+
+    @staticmethod
+    def fit(
+        columns: Sequence[Any], summaries: Sequence[Summary], missing: str
+    ) -> tuple[Encoder, list[Caution]]:
+        """The encoder for these columns, and notices of what it will fill in."""
+        codecs = [choose_codec(c, summary) for c, summary in zip(columns, summaries, strict=True)]
+        gaps = [f"{codec.column!r} ({codec.missing:,})" for codec in codecs if codec.missing]
+        if gaps and missing == "raise":
+            raise DataError(
+                f"Covariates have missing values: {', '.join(gaps)}. Fill them in, or use "
+                "missing='handle' to impute them with an indicator."
+            )
+        notices: list[Caution] = []
+        if gaps:
+            total = count(sum(codec.missing for codec in codecs), "missing covariate value")
+            notices.append(DataWarning(f"Imputed {total}, with indicators: {', '.join(gaps)}."))
+        return Encoder(tuple(codecs)), notices
+
+    def without_constants(self, keep: Sequence[Any]) -> tuple[Encoder, list[Caution]]:
+        idle = [
+            codec.column
+            for codec in self.codecs
+            if codec.constant and not codec.missing and codec.column not in keep
+        ]
+        notice = DataWarning(f"Left out constant covariates: {listing(idle, 20)}.")
+        rest = Encoder(tuple(codec for codec in self.codecs if codec.column not in idle))
+        return rest, [notice] if idle else []
+
+    def _spans(self) -> list[tuple[Codec, slice]]:
+        ends = np.cumsum([0, *(len(codec.names) for codec in self.codecs)])
+        return [(codec, slice(*ends[j : j + 2])) for j, codec in enumerate(self.codecs)]
+
+    def schema(self, dosed: bool) -> Schema:
+        pairs = [(name, str(codec.column)) for codec in self.codecs for name in codec.names]
+        return Schema(tuple(p[0] for p in pairs), tuple(p[1] for p in pairs), dosed, self.decode)
+
+    def __call__(self, frame: pd.DataFrame) -> Array:
+        width = sum(len(codec.names) for codec in self.codecs)
+        if self.codecs:
+            widest = max(self.codecs, key=lambda codec: len(codec.names))
+            require_memory(
+                len(frame) * width,
+                f"Encoding {len(frame):,} rows as {width:,} columns",
+                f"Column {widest.column!r} takes {len(widest.names):,} of them. Use fewer "
+                "covariates or categories, or pass a Dask DataFrame.",
+            )
+        x = np.empty((len(frame), width), order="F")
+        jobs = [(codec, frame[codec.column], x[:, span]) for codec, span in self._spans()]
+        map_columns(lambda job: job[0].write(*job[1:]), jobs, len(frame))
+        return x
+
+    def decode(self, x: Array) -> pd.DataFrame:
+        """Encoded rows under the user's own columns, for formulas and column transformers."""
+        columns = {codec.column: codec.read(x[:, span]) for codec, span in self._spans()}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(x)))
+
+
+def map_columns(function: Any, jobs: Sequence[Any], n_rows: int) -> list[Any]:
+    return thread_map(function, jobs) if n_rows >= LARGE else [function(job) for job in jobs]

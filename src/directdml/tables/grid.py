@@ -1,0 +1,188 @@
+"""From a grid of text cells, as a CSV file or a worksheet holds, to a typed table."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from directdml.errors import Caution, DataError, DataWarning, count, listing
+from directdml.tables import text
+
+_TOTALS = {"total", "totals", "grand total", "sum", "subtotal", "average", "mean"}
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _is_number(cell: str) -> bool:
+    folded = text.fold(cell)
+    return folded not in text.MISSING_NUMBER and any(
+        text.to_number(folded, m) is not None for m in ".,"
+    )
+
+
+def find_header(rows: Sequence[Sequence[str]], name: str) -> int:
+    """The line of column names: the first that is about as full as the data under it."""
+    counts = [_filled(row) for row in rows]
+    if not any(counts):
+        raise DataError(f"{name!r} is empty.")
+    usual = Counter(n for n in counts if n > 1 or max(counts) == 1).most_common(1)[0][0]
+    full = [i for i, n in enumerate(counts) if n >= max(usual - 1, min(usual, 2))]
+    header = full[0]
+    if (
+        len(full) > 2
+        and counts[header] < counts[full[1]]
+        and not any(map(_is_number, rows[full[1]]))
+    ):
+        header = full[1] if any(map(_is_number, rows[full[2]])) else header
+    cells = [cell.strip() for cell in rows[header] if cell.strip()]
+    counting = cells == [str(j) for j in range(len(cells))]
+    if all(map(_is_number, cells)) and not counting:
+        raise DataError(
+            f"{name!r} starts with numbers ({listing(cells, 3)}) where the column names should be. "
+            "Add a header line."
+        )
+    return header
+
+
+def _names(header: Sequence[str], name: str) -> list[str]:
+    names = [text.tidy(cell) or f"Unnamed: {j}" for j, cell in enumerate(header)]
+    if twice := [label for label, n in Counter(names).items() if n > 1]:
+        raise DataError(f"{name!r} has more than one column named {listing(twice)}.")
+    return names
+
+
+@dataclass
+class _Column:
+    """Cells, and their values if all are plain numbers."""
+
+    name: str
+    cells: Any
+    plain: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        blank = pc.is_in(self.cells, pa.array(["", "NA", "NaN", "nan", "."]))
+        try:
+            self.plain = pc.if_else(blank, None, self.cells).cast(pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            self.plain = None
+
+    def evidence(self) -> dict[str, str]:
+        """What the cells say about the decimal mark, unless they are labels or dates."""
+        cells = self.cells.filter(pc.match_substring_regex(self.cells, "[.,]"))
+        if self.plain is not None:
+            clear = pc.invert(pc.match_substring_regex(cells, r"^[+-]?[1-9]\d{0,2}\.\d{3}$|^\.$"))
+            return text.decimal_evidence(
+                cells.filter(clear)[:1].to_pylist() or cells.unique()[:3].to_pylist()
+            )
+        common = [text.fold(cell) for cell in self.cells[:2000].to_pylist()]
+        present = [cell for cell in common if cell not in text.MISSING_NUMBER]
+        if 2 * sum(map(_is_number, present)) < len(present):
+            return {}
+        return text.decimal_evidence(map(text.fold, cells.unique().to_pylist()))
+
+    def convert(self, decimal: str, date_order: str | None) -> Any:
+        if self.plain is not None and (decimal == "." or not self.evidence()):
+            whole = np.all((self.plain == np.round(self.plain)) & (np.abs(self.plain) < 2**53))
+            if whole or not np.any(np.abs(self.plain) >= 2**53) or self.evidence():
+                return self.plain.astype(np.int64) if whole else self.plain
+        codes, distinct = pd.factorize(self.cells.to_numpy())
+        folded = [text.fold(cell) for cell in distinct]
+        numbers = [text.to_number(cell, decimal) for cell in folded]
+        long_keys = any(cell.isdigit() and len(cell) > 15 for cell in folded)
+        if None not in numbers and not long_keys:
+            return np.array(numbers, float)[codes]
+        labels = np.array([text.tidy(cell) or None for cell in distinct], object)
+        present = [cell for cell in folded if cell not in text.MISSING_NUMBER]
+        if date_order and all(map(text.is_date, present)):
+            dates = text.to_dates(folded, date_order == "dmy")
+            if dates.notna().sum() < len(present):
+                bad = next(
+                    c for c, d in zip(folded, dates, strict=True) if c in present and pd.isna(d)
+                )
+                raise DataError(f"In column {self.name!r}, {bad!r} is not a date.")
+            return dates[codes]
+        if (
+            2 * np.array([n is not None and n == n for n in numbers])[codes].sum() > len(codes)
+            and not long_keys
+        ):
+            # Numbers beside a stray word keep their values, and the word is reported on use.
+            labels = np.array(
+                [w if n is None else n for w, n in zip(labels, numbers, strict=True)], object
+            )
+        return labels[codes]
+
+
+def _decimal_marks(columns: list[_Column], delimiter: str, given: str | None) -> list[str]:
+    """Each column's mark: from its own cells, or else from the rest of the file."""
+    if given is not None:
+        return [given] * len(columns)
+    found = [column.evidence() for column in columns]
+    overall = {mark for evidence in found for mark in evidence} - {"?"}
+    marks = []
+    for column, evidence in zip(columns, found, strict=True):
+        own = set(evidence) - {"?"} or overall
+        if set(evidence) >= {".", ","}:
+            raise DataError(
+                f"Column {column.name!r} mixes decimal marks, as in {evidence['.']!r} and "
+                f"{evidence[',']!r}. Correct it, or say which is meant with --decimal (decimal=)."
+            )
+        example = evidence.get("?", "")
+        if len(own) != 1 and ("," in example or (example and (delimiter == ";" or own))):
+            raise DataError(
+                f"In column {column.name!r}, {example!r} is ambiguous: its mark could separate "
+                "decimals or thousands. Name the decimal mark with --decimal (decimal=)."
+            )
+        marks.append(next(iter(own)) if len(own) == 1 else ".")
+    return marks
+
+
+def _refuse_totals(columns: list[_Column], name: str) -> None:
+    """A last line of totals would otherwise pass for one more person."""
+    for column in columns[:2]:
+        last = text.fold(column.cells[-1].as_py()).rstrip(":")
+        if last in _TOTALS and pc.sum(pc.equal(column.cells, column.cells[-1])).as_py() == 1:
+            raise DataError(f"The last row of {name!r} is a line of totals ({last!r}). Remove it.")
+
+
+def to_table(
+    header: Sequence[str],
+    cells: Sequence[Any],
+    name: str,
+    delimiter: str,
+    decimal: str | None,
+    date_order: str | None,
+) -> tuple[pd.DataFrame, list[Caution]]:
+    """`cells` holds one Arrow array of strings for each column."""
+    cells = [pc.utf8_trim_whitespace(column) for column in cells]
+    filled = np.array([pc.not_equal(column, "").to_numpy() for column in cells], bool)
+    repeats = np.all(
+        [pc.equal(c, h.strip()).to_numpy() for c, h in zip(cells, header, strict=True)], axis=0
+    )
+    keep = filled.any(axis=0) & ~repeats
+    if not keep.any():
+        raise DataError(f"{name!r} has a header and no rows.")
+    notices: list[Caution] = []
+    if repeats.any():
+        notices.append(
+            DataWarning(f"Skipped {count(repeats.sum(), 'repeated header')} in {name!r}.")
+        )
+    columns = [
+        _Column(label, column if keep.all() else column.filter(keep))
+        for label, title, column, used in zip(
+            _names(header, name), header, cells, filled, strict=True
+        )
+        if title.strip() or used.any()
+    ]
+    _refuse_totals(columns, name)
+    marks = _decimal_marks(columns, delimiter, decimal)
+    values = {c.name: c.convert(mark, date_order) for c, mark in zip(columns, marks, strict=True)}
+    return pd.DataFrame(values), notices

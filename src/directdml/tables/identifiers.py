@@ -1,0 +1,42 @@
+"""Recognise columns that name rows and do not describe them."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from directdml.tables.columns import NumberReader, Summary, is_quantity
+from directdml.tables.text import fold
+
+_UNNAMED = re.compile(r"(unnamed: ?\d+|__index_level_\d+__|\.\.\.1|)")
+_ID_NAME = re.compile(
+    r"(.*[ _.-])?(id|uid|uuid|pid|seqn|key|identifier)|id[ _.-].*"
+    r"|index|idx|level_0|row|row[ _.]?(names?|num|number|no)|obs"
+    r"|(patient|person|subject|user|customer|record|respondent|case|row)(id|[ _](no|number))?"
+)
+_FEWEST_ROWS = 20
+
+
+def is_identifier(series: pd.Series) -> bool:
+    """An unnamed index, a row counter, a numeric key, or text that seldom repeats."""
+    name, n = fold(series.name), len(series)
+    if _UNNAMED.fullmatch(name) and series.is_unique:
+        return True
+    if n < _FEWEST_ROWS or series.dtype.kind in "bmM":
+        return False
+    named = bool(_ID_NAME.fullmatch(name) or re.search("[a-z]I[dD]$", str(series.name)))
+    if not is_quantity(series):
+        summary = Summary.of(series)
+        assert summary.counts is not None
+        if len(summary.counts) <= max(n / 2, _FEWEST_ROWS - 1):
+            return False
+        return named or summary.reader(series.name) is None
+    start = NumberReader()(series.iloc[:64])
+    if np.any(start != np.round(start)) or not (named or len(np.unique(start)) == len(start)):
+        return False
+    distinct = series.nunique()
+    if named:
+        return bool(distinct > n / 2)
+    return bool(distinct == n and float(series.max()) - float(series.min()) < 1.25 * n)
