@@ -1,0 +1,1 @@
+"""The Riesz risk, its solver, and one learner per file."""

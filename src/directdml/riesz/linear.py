@@ -1,0 +1,113 @@
+"""The linear model of v = g′(α), whose gradient is the covariate imbalance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from directdml.core.rows import Rows
+from directdml.errors import DataError
+from directdml.riesz.base import RieszLearner
+from directdml.riesz.bases import basis_is_smooth, fit_basis
+from directdml.riesz.fitting import LinearFit
+from directdml.riesz.forest import ForestRiesz
+from directdml.riesz.links import LINKS
+from directdml.riesz.model import Representer
+
+
+class LinearRiesz(RieszLearner):
+    """Minimise mean[g*(Φβ) − m(W, Φβ)] + λ·(l1_ratio·‖β‖₁ + (1 − l1_ratio)·‖β‖²/2).
+
+    With no penalty, Φ is balanced exactly. With the lasso, each imbalance is at most λ standard
+    deviations. With ridge it is −λβ. Intercepts are never penalised.
+
+    Parameters
+    ----------
+    divergence
+        "auto" is "tailored" where the sign of α is known, and "squared" elsewhere.
+    basis
+        "linear", "polynomial" (degree 2), "cubic", "splines", "forest", a `ForestRiesz`, a
+        formula such as "age + I(age**2)", a scikit-learn transformer, or a function of the
+        encoded array, whose first column is the treatment if that is continuous.
+    penalty
+        λ, or "cv" to choose it for each arm by held-out risk.
+    l1_ratio
+        0 for ridge, 1 for the lasso, and anything between for the elastic net.
+    by_arm
+        Whether each arm has its own slopes and is balanced to the target population. Shared
+        slopes balance the arms against each other.
+    link
+        None models v. "logistic" and "inverse-propensity" model α = ±(floor + exp f) under the
+        chosen divergence, with one f for both arms or one for each, whatever `by_arm` is.
+
+    Attributes
+    ----------
+    penalty_, coef_
+        For each arm, λ and the slopes of the standardised `feature_names_`.
+
+    Examples
+    --------
+    >>> import directdml as dd, pandas as pd
+    >>> table = pd.DataFrame({"d": [1, 1, 1, 0, 0, 0], "x": [1, 1, 0, 1, 0, 0]})
+    >>> dd.LinearRiesz("kl", penalty=0, estimand=dd.ATE("d")).fit(table).predict(table).round(6)
+    array([ 1.5,  1.5,  3. , -3. , -1.5, -1.5])
+    """
+
+    def __init__(
+        self,
+        divergence: Any = "auto",
+        *,
+        basis: Any = "linear",
+        penalty: Any = "cv",
+        l1_ratio: float = 0,
+        by_arm: bool = True,
+        link: str | None = None,
+        estimand: Any = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.divergence = divergence
+        self.basis = basis
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
+        self.by_arm = by_arm
+        self.link = link
+        self.estimand = estimand
+        self.random_state = random_state
+
+    @property
+    def _smooth(self) -> bool:  # type: ignore[override]
+        return basis_is_smooth(self.basis)
+
+    @property
+    def _streams(self) -> bool:  # type: ignore[override]
+        return self.link is None
+
+    def _learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        generator = self._generator(rows.pilot)
+        if not (isinstance(self.l1_ratio, int | float) and 0 <= self.l1_ratio <= 1):
+            raise DataError(f"l1_ratio must lie between 0 and 1, not {self.l1_ratio!r}.")
+        by_arm = self.by_arm
+        if self.link is not None:
+            if self.link not in LINKS:
+                raise DataError(f"link must be None or one of {LINKS}, not {self.link!r}.")
+            if not rows.pilot.signed:
+                raise DataError(
+                    f"The link {self.link!r} needs the sign of the Riesz representer, which this "
+                    "estimand does not fix. Use link=None with Hyperbolic(c) or 'squared'."
+                )
+            whole = rows.gather()
+            rows, by_arm = replace(Rows.of(whole), pilot=whole), self.link != "logistic"
+        spec = self.basis
+        if isinstance(spec, str) and spec == "forest":
+            spec = ForestRiesz(self.divergence, n_estimators=20, max_depth=3)
+        if isinstance(spec, ForestRiesz):
+            basis = spec._leaves(rows.pilot, rng)
+        else:
+            basis = fit_basis(spec, rows.pilot, int(rng.integers(2**31)))
+        linked = self.link is not None
+        fit = LinearFit(
+            rows, basis, generator, by_arm=by_arm, l1_ratio=self.l1_ratio, linked=linked
+        )
+        return fit.solve(fit.choose(self.penalty, rng))
