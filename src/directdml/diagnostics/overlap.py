@@ -1,0 +1,157 @@
+"""Say when the data cannot answer, and name the rows or covariates at fault."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from directdml.core.parts import Parts
+from directdml.core.problem import Array, Problem
+from directdml.diagnostics.balance import balance_table
+from directdml.errors import Caution, OverlapWarning, listing
+from directdml.estimation.scores import Scored
+from directdml.riesz.risk import Stack
+
+RowNamer = Callable[[Array], str]
+FEW_ROWS = 5
+THIN_SHARE = 0.12
+"""Overlap is thin when this share of the population rests on `FEW_ROWS` heavy rows or fewer."""
+HEAVY = 5
+"""A row is heavy at this many times its arm's mean weight."""
+LEAST_EFFECTIVE_ROWS = 20
+
+
+def _outside_range(stack: Stack, label: str) -> list[Caution]:
+    """Covariates whose values in the population go beyond anything seen in the arm."""
+    seen, wanted = stack.x[stack.mass > 0], np.abs(stack.coef) / np.abs(stack.coef).sum()
+    shares = wanted @ ((stack.x < seen.min(axis=0)) | (stack.x > seen.max(axis=0)))
+    blamed = np.flatnonzero(shares > max(0.03, (12 + np.log(max(len(shares), 1))) / len(seen)))
+    blamed = blamed[np.argsort(-shares[blamed])]
+    if len(seen) < LEAST_EFFECTIVE_ROWS:
+        blamed = np.flatnonzero(shares > 0.999) if len(seen) >= 10 else blamed
+    if not len(blamed):
+        return []
+    return [
+        OverlapWarning(
+            f"No overlap on {listing(stack.problem.schema.names[j] for j in blamed)}: "
+            f"{shares.max():.0%} of the target population has values never seen {label}, so that "
+            "part of the estimate is extrapolation. Keep only rows where the groups overlap, or "
+            "leave the covariate out if it is no confounder."
+        )
+    ]
+
+
+def _drivers(stack: Stack, rare: Array) -> str:
+    """The covariates on which the marked points differ most from the arm's rows."""
+    x, names = stack.x, stack.problem.schema.names
+    spread = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
+    gaps = np.abs(x[rare].mean(axis=0) - x[stack.mass > 0].mean(axis=0)) / spread
+    return listing(names[j] for j in np.argsort(-gaps)[:3] if gaps[j] >= gaps.max() / 2)
+
+
+def _thin(stack: Stack, alpha: Array, label: str, name_rows: RowNamer) -> list[Caution]:
+    seen, wanted = np.flatnonzero(stack.mass > 0), np.abs(stack.coef) / np.abs(stack.coef).sum()
+    size = np.abs(alpha) * stack.mass.sum() / np.abs(stack.coef.sum())
+    heaviest = seen[np.argsort(-size[seen])]
+    rare = size > max(HEAVY, size[heaviest[min(FEW_ROWS, len(seen) - 1)]])
+    if wanted @ rare < THIN_SHARE:
+        return []
+    rows = name_rows(stack.problem.position[stack.owner[heaviest[:FEW_ROWS]]])
+    return [
+        OverlapWarning(
+            f"Overlap is poor, so estimates and intervals may mislead: {wanted @ rare:.0%} of the target "
+            f"population resembles at most {FEW_ROWS} "
+            f"rows {label} (the heaviest are {rows}). They stand out on {_drivers(stack, rare)}. "
+            "Consider a population with better overlap, such as the treated alone."
+        )
+    ]
+
+
+def _heaviest(part: Scored) -> tuple[float, float, int]:
+    squares = (part.weights * part.problem.weight) ** 2
+    if not len(squares):
+        return 0.0, 0.0, 0
+    return squares.sum(), squares.max(), part.problem.position[squares.argmax()]
+
+
+def _dominant_row(scored: Parts[Scored], n: int, name_rows: RowNamer) -> list[Caution]:
+    found = scored.each(_heaviest)
+    total, (_, most, position) = sum(f[0] for f in found), max(found, key=lambda f: f[1])
+    if n < 100 or most <= total / 2:
+        return []
+    return [
+        OverlapWarning(
+            f"The weight of {name_rows(np.array([position]))} outweighs all others together "
+            f"({most / total:.0%} of the sum of squares), so the interval may not hold."
+        )
+    ]
+
+
+def _left_over(sample: Scored, sizes: pd.Series) -> list[Caution]:
+    """Imbalance that is both large and more than the effective rows would show by chance."""
+    pilot = sample.problem
+    gaps = balance_table(Parts([sample]), pilot, shapes=False)["smd_after"].abs()
+    rows = np.minimum(sizes.to_numpy(), np.bincount(pilot.arm)[pilot.active]).clip(1)
+    noise = np.sqrt(np.sum(1 / rows) * (4 if pilot.schema.dosed else 1))
+    blamed = gaps[gaps > 0.25 + noise * np.sqrt(2 * np.log(1 + len(gaps)))].sort_values()[::-1]
+    if blamed.empty:
+        return []
+    return [
+        OverlapWarning(
+            f"The weights leave {listing(blamed.index)} out of balance, by up to "
+            f"{blamed.iloc[0]:.2f} standard deviations, so the estimate leans on the outcome model."
+        )
+    ]
+
+
+def _continuous(pilot: Problem) -> list[Caution]:
+    dose, name, found = pilot.x[:, 0], pilot.schema.names[0], list[Caution]()
+    moved = [term.dose for term in pilot.terms if term.dose is not None and term.offset is None]
+    beyond = max((np.mean((d < dose.min()) | (d > dose.max())) for d in moved), default=0.0)
+    if beyond > max(0.03, 12 / len(dose)):
+        found.append(
+            OverlapWarning(
+                f"For {beyond:.0%} of rows the new value of {name!r} lies outside its observed "
+                "range, so that part of the estimate is extrapolation."
+            )
+        )
+    if len(dose) > 3 * pilot.x.shape[1] > 3:
+        z = pilot.x[:, 1:] - pilot.x[:, 1:].mean(axis=0)
+        z /= np.where(z.std(axis=0) > 0, z.std(axis=0), 1.0)
+        slopes = np.linalg.lstsq(z, dose - dose.mean())[0]
+        if np.var(dose - z @ slopes) < 0.005 * dose.var():
+            blamed = np.flatnonzero(np.abs(slopes) >= np.abs(slopes).max() / 3)
+            found.append(
+                OverlapWarning(
+                    f"The treatment {name!r} is almost fixed by "
+                    f"{listing(pilot.schema.names[1 + j] for j in blamed)}, so the data say little "
+                    "about changing it alone."
+                )
+            )
+    return found
+
+
+def overlap_cautions(
+    scored: Parts[Scored], sample: Scored, sizes: pd.Series, n: int, name_rows: RowNamer
+) -> list[Caution]:
+    """`sample` is the scored pilot, and `sizes` the effective rows of each arm."""
+    pilot, stack = sample.problem, Stack.of(sample.problem)
+    found = _continuous(pilot) if pilot.schema.dosed else []
+    for a in pilot.learnt:
+        arm, own = pilot.arms[a], stack.take(stack.arm == a)
+        label = f"in the arm {arm.label!r}" if len(pilot.arms) > 1 else "in the source sample"
+        if arm.sign:
+            found += _outside_range(own, label)
+            examined = label if len(pilot) >= n else f"sampled {label}"
+            found += _thin(own, own.pick(sample.alpha), examined, name_rows)
+    found = found or _dominant_row(scored, n, name_rows) or _left_over(sample, sizes)
+    for label, size in sizes[sizes < LEAST_EFFECTIVE_ROWS].items():
+        found.append(
+            OverlapWarning(
+                f"The group {label!r} amounts to only {size:.1f} effective rows, too few for the "
+                "interval to be trusted."
+            )
+        )
+    return found

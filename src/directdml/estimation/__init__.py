@@ -1,0 +1,1 @@
+"""Cross-fitting, targeting, scores and inference."""

@@ -1,0 +1,130 @@
+"""Neyman-targeted estimation: learn α where the outcome is noisy, and γ where α is large.
+
+Everything here sees one training set only, and its residuals come from a split within it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from directdml.core.problem import Arm, Array, Problem, Surface, Term
+from directdml.core.rows import Rows
+from directdml.core.scaling import Scaler
+from directdml.core.splits import holdouts
+from directdml.divergences.generators import KL
+from directdml.errors import Caution, DataError, EstimationWarning
+from directdml.estimation.blends import outcome_shares
+from directdml.estimation.plan import Plan
+from directdml.estimation.scores import Scored
+from directdml.outcome.model import Regression
+from directdml.riesz.bases import Basis
+from directdml.riesz.fitting import LinearFit
+from directdml.riesz.model import Representer
+
+WEIGHTINGS = ("residual", "variance")
+INNER_FOLDS = 3
+FLOOR = 0.05
+"""The least variance or row weight, as a share of its mean."""
+
+Round = tuple[dict[str, Representer], dict[str, Regression]]
+
+
+def _squared_residuals(plan: Plan, problem: Problem, masks: list[Array], seed: int) -> Array:
+    """Out-of-sample, and scaled to mean one. Rows that could not be held out get the mean."""
+    fitted: Array | None = None
+    for mask in masks:
+        models = plan.outcome(Rows.of(problem.take(~mask)), seed)
+        fitted = np.tile(problem.y, (len(models), 1)) if fitted is None else fitted
+        fitted[:, mask] = [problem.take(mask).evaluate_observed(m) for m in models.values()]
+    if fitted is None:
+        raise DataError("Targeting needs enough rows in each arm to hold some out.")
+    shares = outcome_shares(problem, fitted)[1][problem.arm]
+    squares = (problem.y - np.einsum("ji,ij->i", fitted, shares)) ** 2
+    known = problem.observed & np.any(masks, axis=0)
+    mean = np.average(squares, weights=problem.weight * known)
+    return np.where(known, squares / mean, 1.0) if mean > 0 else np.ones(len(problem))
+
+
+def _curves(scaler: Scaler, x: Array) -> Array:
+    u = scaler(x)
+    return np.hstack([u, np.hypot(1, u)])
+
+
+@dataclass(frozen=True)
+class _Variance:
+    model: Representer
+
+    def __call__(self, x: Array) -> Array:
+        return FLOOR + (1 - FLOOR) * self.model(x)
+
+
+def fit_variance(problem: Problem, squares: Array, rng: np.random.Generator) -> Surface:
+    """w(x) ≈ Var(Y | x), log-linear in each arm. Poisson regression is the "kl" risk itself."""
+    seen = problem.take(problem.observed)
+    arms = tuple(Arm(arm.label, 1.0, known=1.0 if arm.known == 0 else None) for arm in problem.arms)
+    terms = (Term(squares[problem.observed] + 1e-9, seen.arm),)
+    rows = Rows.of(replace(seen, arms=arms, terms=terms, mass=np.ones(len(seen))))
+    names = tuple(f"variance feature {j}" for j in range(2 * seen.x.shape[1]))
+    fit = LinearFit(rows, Basis(partial(_curves, Scaler.fit(seen.x, seen.weight)), names), KL())
+    return _Variance(fit.confined(fit.solve(fit.choose("cv", rng), 1e-6)))
+
+
+def _weighted(
+    problem: Problem, squares: Array, weighting: str, rng: np.random.Generator
+) -> Problem:
+    """Rows with no residual of their own, such as a target sample's, take the fitted variance."""
+    if weighting == "variance":
+        return problem.tilt(problem.evaluate(fit_variance(problem, squares, rng)))
+    if not problem.observed.all():
+        fitted = problem.evaluate_observed(fit_variance(problem, squares, rng))
+        squares = np.where(problem.observed, squares, fitted)
+    return replace(problem, weight=problem.weight * np.maximum(squares, 1e-12))
+
+
+def _row_weights(problem: Problem, representers: dict[str, Representer]) -> Array:
+    """|α|·(|α| − 1) for the ATE, and α² otherwise."""
+    size = np.abs(np.mean([problem.evaluate_observed(r) for r in representers.values()], axis=0))
+    floor = problem.floors[problem.arm] if len(problem.active) > 1 else 0.0
+    weights = np.maximum(size * (size - floor), 0.0)
+    mean = np.average(weights, weights=problem.weight * problem.observed)
+    return np.maximum(weights / mean, FLOOR) if mean > 0 else np.ones(len(problem))
+
+
+def target(plan: Plan, weighting: str, iterations: int, rows: Rows, seed: int) -> list[Round]:
+    """The two-step fit, followed by the fit after each round of the iterative procedure."""
+    problem, rng = rows.gather(), np.random.default_rng(seed)
+    masks = holdouts(problem, INNER_FOLDS, rng)
+    rounds: list[Round] = []
+    for_outcome = problem
+    for step in range(max(1, iterations)):
+        squares = _squared_residuals(plan, for_outcome, masks, seed)
+        representers = plan.representers(Rows.of(_weighted(problem, squares, weighting, rng)), seed)
+        if step == 0:
+            rounds.append((representers, plan.outcome(rows, seed)))
+        if iterations:
+            for_outcome = replace(
+                problem, weight=problem.weight * _row_weights(problem, representers)
+            )
+            rounds.append((representers, plan.outcome(Rows.of(for_outcome), seed)))
+    return rounds
+
+
+def unequal_noise(scored: Scored) -> list[Caution]:
+    """Residual weighting recovers α₀ only if the noise does not depend on the treatment."""
+    problem, seen = scored.problem, scored.problem.observed
+    groups = problem.x[:, 0] > np.median(problem.x[:, 0]) if problem.schema.dosed else problem.arm
+    frames = [scored.residual[seen & (groups == g)] ** 2 for g in np.unique(groups[seen])]
+    quiet, loud = min(frames, key=np.mean), max(frames, key=np.mean)
+    error = np.sqrt(quiet.var() / len(quiet) + loud.var() / len(loud))
+    if loud.mean() <= max(1.5 * quiet.mean(), quiet.mean() + 3 * error):
+        return []
+    return [
+        EstimationWarning(
+            f"The outcome's noise differs with the treatment (residual sd {loud.mean() ** 0.5:.3g} "
+            f"against {quiet.mean() ** 0.5:.3g}), so weighting='residual' distorts the Riesz "
+            "representer. Use weighting='variance'."
+        )
+    ]
