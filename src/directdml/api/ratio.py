@@ -12,7 +12,7 @@ from directdml.core.runtime import workers
 from directdml.errors import DataError, issue, listing
 from directdml.estimands.study import prepare
 from directdml.estimands.transport import CovariateShift
-from directdml.estimation.plan import riesz_learner
+from directdml.estimation.plan import describe, riesz_learner
 from directdml.riesz.auto import automatic_stack
 from directdml.riesz.base import RieszLearner
 from directdml.tables.frames import as_frame
@@ -31,8 +31,10 @@ class DensityRatio:
 
     def __repr__(self) -> str:
         summary = getattr(self.learner, "summary_", None)
-        return f"DensityRatio({type(self.learner).__name__})" + (
-            "" if summary is None else f"\n{summary}"
+        return (
+            f"DensityRatio({describe(self.learner)})"
+            if summary is None
+            else f"DensityRatio\n{summary}"
         )
 
 
@@ -66,6 +68,6 @@ def density_ratio(
     learner = riesz_learner(riesz, estimand)
     with workers(None):
         study = prepare(bottom, estimand, {})
-        learner = automatic_stack(study.rows.pilot) if learner is None else learner
+        learner = automatic_stack(study.rows) if learner is None else learner
         issue(learner.set_params(estimand=estimand)._fit_study(study, fixed_seed(random_state)))
     return DensityRatio(learner)

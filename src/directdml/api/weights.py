@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from directdml.core.problem import Array, Problem
-from directdml.core.runtime import thread_map, workers
+from directdml.core.runtime import workers
 from directdml.errors import Caution, ConvergenceError, EstimationWarning, count, issue
 from directdml.estimands.study import prepare
 from directdml.estimation.crossfit import Stored
@@ -27,20 +27,18 @@ class _Weigher:
     representer: Representer
 
     def __call__(self, problem: Problem) -> Scored:
-        blocks = problem.blocks() if self.representer.blockwise else [problem]
-        alpha = np.hstack(thread_map(lambda block: block.evaluate(self.representer), blocks))
+        alpha = problem.evaluate(self.representer)
         return Scored(problem, np.broadcast_to(0.0, alpha.shape), alpha)
 
 
 def _weights(scorer: Scorer, problem: Problem) -> Array:
-    alpha, signs = scorer(problem).alpha[0], problem.signs[problem.arm]
     unit = next((abs(arm.known) for arm in problem.arms if arm.known), 1.0)
-    return np.where(signs == 0, np.abs(alpha), signs * alpha) / unit
+    return scorer(problem).magnitude / unit
 
 
 def _faults(scorer: Scorer, problem: Problem) -> Array:
-    weights = _weights(scorer, problem)[problem.mass > 0]
-    return np.array([np.sum(weights < 0), np.sum(~np.isfinite(weights))])
+    weights = scorer(problem).magnitude * (problem.mass > 0)
+    return np.array([np.count_nonzero(weights < 0), np.count_nonzero(~np.isfinite(weights))])
 
 
 class Weights(HasRows):
@@ -118,7 +116,7 @@ def balancing_weights(
         rows = study.rows
         if riesz is None:
             learner = LinearRiesz("kl" if rows.pilot.signed else "squared", penalty=0)
-        learner = automatic_stack(rows.pilot) if learner is None else learner
+        learner = automatic_stack(rows) if learner is None else learner
         learner._require_streaming(rows)
         representer = learner._represent(rows, 0)
         scorer: Scorer = _Weigher(representer)

@@ -109,15 +109,17 @@ def estimate(arguments: Namespace) -> None:
 
 def _weight_lines(fitted: dd.Weights, data: Any, treatment: Any) -> Iterator[bytes]:
     """One line for each input row, in order: its number, its treatment, the weight and α."""
-    columns = [fitted.weights, fitted.alpha] + ([] if treatment is None else [data[treatment]])
-    pieces, start = [columns], 1
+    columns = [fitted.weights, fitted.alpha, data]
+    pieces: Any = [columns]
+    start = 1
     if is_dask(data):
         import dask
 
-        pieces = (dask.compute(*p) for p in zip(*(c.to_delayed() for c in columns), strict=True))  # type: ignore[assignment]
-    for k, (weight, alpha, *labels) in enumerate(pieces):
+        pieces = (dask.compute(*p) for p in zip(*(c.to_delayed() for c in columns), strict=True))
+    for k, (weight, alpha, frame) in enumerate(pieces):
         table = pd.DataFrame({"weight": weight.to_numpy(), "alpha": alpha.to_numpy()})
-        for series in labels:
+        if treatment is not None:
+            series = frame[treatment]
             name = as_cell(str(treatment)) + "_" * (treatment in ("row", "weight", "alpha"))
             cells = {label: as_cell(show(label)) for label in series.dropna().unique()}
             table.insert(0, name, series.astype(object).map(cells).to_numpy())

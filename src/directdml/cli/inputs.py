@@ -118,7 +118,9 @@ def _divergence(spelled: str) -> Any:
 
 
 def learner(arguments: Namespace, default: Any, **linear_defaults: Any) -> Any:
-    options = _given(arguments, _LEARNING) | ({"by_arm": False} if arguments.shared else {})
+    options = _given(arguments, _LEARNING)
+    if arguments.shared:
+        options["by_arm"] = False
     if not options:
         return arguments.riesz or default
     if "divergence" in options:

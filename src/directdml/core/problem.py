@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from directdml.core.runtime import thread_map
+
 Array = NDArray[Any]
 Surface = Callable[[Array], Array]
 """A function of the point: it maps regressors (n, p) to one value for each arm (n, arms)."""
@@ -69,6 +71,17 @@ class Term:
         return np.column_stack([self.dose, observed[:, 1:]])
 
 
+def take_rows(array: Array, rows: Array) -> Array:
+    """array[rows], read in the order in which a large column-major array is stored."""
+    if (
+        array.ndim == 1
+        or len(rows) < max(2000, len(array) / 5.5)
+        or array.strides[0] != array.itemsize
+    ):
+        return array[rows]
+    return np.take(array.T, rows, axis=1, mode="clip").T
+
+
 def _combine(parts: Sequence[Any], names: Sequence[str], how: Callable[..., Array]) -> Any:
     present = [name for name in names if getattr(parts[0], name) is not None]
     return replace(parts[0], **{name: how([getattr(p, name) for p in parts]) for name in present})
@@ -117,9 +130,10 @@ class Problem:
         return parts[0] if len(parts) == 1 else Problem._rebuild(parts, np.concatenate)
 
     def take(self, rows: Array | slice) -> Problem:
-        if not isinstance(rows, slice) and rows.dtype == bool:
-            rows = np.flatnonzero(rows)
-        return Problem._rebuild([self], lambda arrays: arrays[0][rows])
+        if isinstance(rows, slice):
+            return Problem._rebuild([self], lambda arrays: arrays[0][rows])
+        index = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Problem._rebuild([self], lambda arrays: take_rows(arrays[0], index))
 
     def blocks(self) -> list[Problem]:
         """Views of consecutive rows."""
@@ -140,7 +154,7 @@ class Problem:
     @property
     def observed(self) -> Array:
         """Which rows have an outcome that bears on the estimand."""
-        return (self.mass > 0) & np.array([arm.known != 0 for arm in self.arms])[self.arm]
+        return (self.mass > 0) & np.array([arm.known != 0 for arm in self.arms]).take(self.arm)
 
     @property
     def point_arms(self) -> Array:
@@ -161,10 +175,15 @@ class Problem:
 
     def evaluate(self, surface: Surface) -> Array:
         """Values at the observed points (row 0) and at each term's points: (1 + terms, n)."""
-        if len(self) > BLOCK and getattr(surface, "blockwise", True):
-            return np.hstack([block.evaluate(surface) for block in self.blocks()])
         values = np.empty((1 + len(self.terms), len(self)))
-        if len(self):
+        if len(self) > BLOCK and getattr(surface, "blockwise", True):
+
+            def fill(start: int) -> None:
+                rows = slice(start, start + BLOCK)
+                values[:, rows] = self.take(rows).evaluate(surface)
+
+            thread_map(fill, range(0, len(self), BLOCK))
+        elif len(self):
             rows, here = np.arange(len(self)), surface(self.x)
             values[0] = here[rows, self.arm]
             for k, term in enumerate(self.terms, 1):
@@ -180,6 +199,11 @@ class Problem:
         """Whether the functional moves the dose by too little for a tree to notice."""
         moves = [np.abs(t.dose - self.x[:, 0]).max() for t in self.terms if t.dose is not None]
         return bool(moves) and bool(max(moves) < 0.005 * self.x[:, 0].std())
+
+    @property
+    def suits_trees(self) -> bool:
+        """Trees need a coarse enough step, and with more columns than rows they only add noise."""
+        return not self.fine and self.x.shape[1] < len(self)
 
     def functional(self, values: Array) -> Array:
         """m(W, f) for each row, from the output of `evaluate`."""

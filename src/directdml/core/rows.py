@@ -27,7 +27,8 @@ def _stratum_sizes(n_strata: int, part: Problem) -> Array:
     return np.bincount(part.stratum, minlength=n_strata)
 
 
-def _thin(rates: Array, part: Problem) -> Problem:
+def thin(rates: Array, part: Problem) -> Problem:
+    """A random share of each stratum, weighted back up. A row's luck depends on its position."""
     kept = part.take(scramble(part.position) < rates[part.stratum])
     return replace(kept, weight=kept.weight / rates[kept.stratum])
 
@@ -50,13 +51,13 @@ class Rows:
     def of(problem: Problem) -> Rows:
         sizes = _stratum_sizes(max(2, len(problem.arms)), problem)
         small = sizes.max() <= PILOT_ROWS
-        pilot = problem if small else _thin(_rates(sizes), problem)
+        pilot = problem if small else thin(_rates(sizes), problem)
         return Rows(Parts(problem.blocks()), pilot, sizes, problem)
 
     @staticmethod
     def spread(parts: Parts[Problem], n_arms: int) -> Rows:
         sizes = parts.total(partial(_stratum_sizes, max(2, n_arms)))
-        pilot = Problem.concatenate(parts.each(partial(_thin, _rates(sizes))))
+        pilot = Problem.concatenate(parts.each(partial(thin, _rates(sizes))))
         return Rows(parts, pilot, sizes, None)
 
     @property

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
@@ -93,11 +93,14 @@ def run_tasks(tasks: Sequence[Callable[[], R]], label: str, here: bool = False) 
     return results
 
 
+_cores = cache(joblib.cpu_count)
+
+
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Map short array operations over this process's threads, keeping their order."""
     n_jobs, cores = getattr(_thread, "n_jobs", 1), 1
     if n_jobs != 1 and len(items) > 2:
-        cores = joblib.cpu_count()
+        cores = _cores()
     threads = min(n_jobs if n_jobs > 0 else cores + 1 + n_jobs, cores)
     if threads <= 1:
         checkpoint()

@@ -43,10 +43,26 @@ class Scaler:
         if self._far:
             return self(x) @ coef
         raw = coef / self.scale[:, None]
-        return x @ raw - self.centre @ raw
+        return _product(x, raw) - self.centre @ raw
 
     def sums(self, x: Array, weights: Array) -> Array:
         """self(x).T @ weights, without a standardised copy of x."""
         if self._far:
             return self(x).T @ weights
-        return (x.T @ weights - np.outer(self.centre, weights.sum(axis=0))) / self.scale[:, None]
+        centred = _product(x.T, weights) - np.outer(self.centre, weights.sum(axis=0))
+        return centred / self.scale[:, None]
+
+
+def _product(matrix: Array, columns: Array) -> Array:
+    """One column at a time: for so few, BLAS would spend longer repacking the matrix."""
+    (n, inner), product = matrix.shape, np.zeros((len(matrix), columns.shape[1]), order="F")
+    for j, column in enumerate(columns.T):
+        if not column.any():
+            continue
+        if n <= 500 and inner >= 8192 and inner % 32 == 0:
+            # NumPy holds the GIL for an output this short, so ask for 32 partial sums.
+            pieces = matrix.reshape(n, 32, inner // 32).transpose(1, 0, 2)
+            product[:, j] = (pieces @ column.reshape(32, -1, 1)).sum(axis=0)[:, 0]
+        else:
+            product[:, j] = matrix @ column
+    return product

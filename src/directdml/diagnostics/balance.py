@@ -110,8 +110,7 @@ def balance_table(scored: Parts[Scored], pilot: Problem, shapes: bool = True) ->
 
 def _sizes(part: Scored) -> Array:
     problem = part.problem
-    signs = problem.signs[problem.arm]
-    weights = problem.weight * np.where(signs == 0, np.abs(part.weights), signs * part.weights)
+    weights = np.where(problem.mass > 0, problem.weight * part.magnitude, 0.0)
     return np.array([np.bincount(problem.arm, w, len(problem.arms)) for w in (weights, weights**2)])
 
 

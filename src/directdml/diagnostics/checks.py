@@ -53,7 +53,7 @@ def assumption_cautions(
     pilot: Problem, complete: bool, bounds: tuple[float, float] | None, smooth: bool
 ) -> list[Caution]:
     """`complete` says that the pilot is every row, and `smooth` that every learner is."""
-    found = _dense_edge(pilot)
+    found = _dense_edge(pilot) if pilot.schema.dosed else []
     if pilot.fine and not smooth:
         found.append(
             EstimationWarning(

@@ -27,18 +27,18 @@ def _outside_range(stack: Stack, label: str) -> list[Caution]:
     """Covariates whose values in the population go beyond anything seen in the arm."""
     seen, wanted = stack.x[stack.mass > 0], np.abs(stack.coef) / np.abs(stack.coef).sum()
     shares = wanted @ ((stack.x < seen.min(axis=0)) | (stack.x > seen.max(axis=0)))
-    blamed = np.flatnonzero(shares > max(0.03, (12 + np.log(max(len(shares), 1))) / len(seen)))
+    by_chance = min(0.999, (8 + np.log(1 + len(shares))) / len(seen)) if len(seen) >= 5 else 1.1
+    material = np.where(np.ptp(seen, axis=0) == 0, 0.01, 0.06)  # A missing category, or a tail.
+    blamed = np.flatnonzero(shares > np.maximum(material, by_chance))
     blamed = blamed[np.argsort(-shares[blamed])]
-    if len(seen) < LEAST_EFFECTIVE_ROWS:
-        blamed = np.flatnonzero(shares > 0.999) if len(seen) >= 10 else blamed
     if not len(blamed):
         return []
     return [
         OverlapWarning(
             f"No overlap on {listing(stack.problem.schema.names[j] for j in blamed)}: "
-            f"{shares.max():.0%} of the target population has values never seen {label}, so that "
-            "part of the estimate is extrapolation. Keep only rows where the groups overlap, or "
-            "leave the covariate out if it is no confounder."
+            f"{shares[blamed[0]]:.0%} of the target population has values never seen {label}, "
+            "so that part of the estimate is extrapolation. Keep only rows where the groups "
+            "overlap, or leave the covariate out if it is no confounder."
         )
     ]
 
@@ -61,7 +61,7 @@ def _thin(stack: Stack, alpha: Array, label: str, name_rows: RowNamer) -> list[C
     rows = name_rows(stack.problem.position[stack.owner[heaviest[:FEW_ROWS]]])
     return [
         OverlapWarning(
-            f"Overlap is poor, so estimates and intervals may mislead: {wanted @ rare:.0%} of the target "
+            f"Overlap is poor, so the interval may mislead: {wanted @ rare:.0%} of the target "
             f"population resembles at most {FEW_ROWS} "
             f"rows {label} (the heaviest are {rows}). They stand out on {_drivers(stack, rare)}. "
             "Consider a population with better overlap, such as the treated alone."

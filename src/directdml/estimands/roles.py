@@ -109,7 +109,7 @@ class Admission:
         return None
 
     def complete(self, chunk: Chunk) -> Array:
-        return ~self._gaps(chunk).any(axis=0)
+        return np.asarray(~self._gaps(chunk).any(axis=0))
 
     def _gaps(self, chunk: Chunk) -> Array:
         gaps = np.zeros((len(self.words), len(chunk.frame)), bool)
@@ -126,7 +126,7 @@ class Admission:
 
     def _tally(self, chunk: Chunk) -> Array:
         gaps = self._gaps(chunk)
-        weights = self._weighed(chunk.keep(~gaps.any(axis=0))).weights
+        weights = self._weighed(chunk.keep(np.asarray(~gaps.any(axis=0)))).weights
         sample, kept = np.eye(2)[int(chunk.target)], np.count_nonzero(weights)
         dropped = [len(weights) - kept, len(chunk.frame) - len(weights), *gaps.sum(axis=1)]
         return np.r_[kept * sample, weights.sum() * sample, dropped]

@@ -68,6 +68,10 @@ def _fit_fold(fit: Callable[[Rows], Fitted], rows: Rows, folds: Folds, fold: int
             if rows.whole is not None:
                 values = _held_out(list(models.values()), folds, fold, rows.whole)
                 rounds[r] = dict(zip(models, values, strict=True))
+                for model, value in zip(models.values(), values, strict=True):
+                    if getattr(model, "cap", np.inf) < np.inf:
+                        seen = rows.whole.observed[folds.label(rows.whole) == fold]
+                        fitted.cautions += model.capped(value[0, seen])
     return fitted
 
 

@@ -73,9 +73,7 @@ class Fit:
         if plan.calibrate and isinstance(setup.regressor, str) and setup.regressor == "auto":
             scored = [repeat.scorer(fit.problem) for repeat in repeats]
             linear = [repeat.simplest for repeat in repeats if repeat.simplest]
-            return replace(
-                fit, remainder=remaining_bias(scored, linear, setup.splits[0].count) ** 2
-            )
+            return replace(fit, remainder=remaining_bias(scored, linear) ** 2)
         return fit
 
     @property

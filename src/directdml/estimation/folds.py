@@ -34,7 +34,7 @@ class Folds:
 
 def automatic_repeats(n: int) -> int:
     """An odd number of splits, so the median is one of them, and more for fewer rows."""
-    return min(MOST_REPEATS, 2 * (REPEAT_BUDGET // (2 * n)) + 1)
+    return 1 if n > REPEAT_BUDGET else min(MOST_REPEATS, 2 * max(1, REPEAT_BUDGET // (2 * n)) + 1)
 
 
 def _look_up(table: Array, part: Problem) -> Array:

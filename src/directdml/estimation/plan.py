@@ -124,7 +124,7 @@ class Plan:
         elif not isinstance(regressor, str):
             outcome = partial(_alone, describe(regressor), partial(fit_external, regressor, bounds))
         if learner is None and flexible:
-            members = candidates(rows.pilot)
+            members = candidates(rows)
             if rows.pilot.learnt:
                 members = {name: member._tuned(rows, rng) for name, member in members.items()}
             return Plan(members, outcome, True), cautions

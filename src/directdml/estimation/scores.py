@@ -34,6 +34,16 @@ class Scored:
         return self.problem.mass * np.where(self.problem.observed, self.alpha[0], 0.0)
 
     @property
+    def magnitude(self) -> Array:
+        """|α| at the observed points, but negative where α has the wrong sign."""
+        problem = self.problem
+        return (
+            problem.signs.take(problem.arm) * self.alpha[0]
+            if problem.signed
+            else np.abs(self.alpha[0])
+        )
+
+    @property
     def score(self) -> Array:
         """m(W, γ) + α·(Y − γ)."""
         return self.problem.functional(self.gamma) + self.weights * self.residual

@@ -67,7 +67,7 @@ class _Terms:
 
 
 def _ridges(rows: Rows, seen: Problem, selection: Selection) -> dict[str, LinearRegression]:
-    """Ridge alone, and ridge beside the other terms, where each term or curve has its own penalty."""
+    """Ridge alone, and ridge beside the other terms, where each of those has its own penalty."""
     terms = _Terms.fit(seen, selection)
     p, k = terms.linear(seen.x[:1]).shape[1], len(selection.products)
     lines, singles = np.zeros(p, int), 2 + np.arange(k)
@@ -158,5 +158,5 @@ def fit_candidates(
 def candidates_for(problem: Problem, bounds: tuple[float, float] | None) -> tuple[str, ...]:
     if not problem.x.shape[1]:
         return ("ridge",)
-    unfit = {"boosting": problem.fine, "logistic": bounds is None}
+    unfit = {"boosting": not problem.suits_trees, "logistic": bounds is None}
     return tuple(name for name in CANDIDATES if not unfit.get(name))

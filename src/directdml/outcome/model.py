@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from directdml.core.problem import Array, Problem, Surface
+from directdml.core.problem import Array, Problem, Surface, take_rows
 from directdml.core.rows import Rows
 from directdml.core.scaling import Scaler
 from directdml.errors import Caution
@@ -47,7 +47,7 @@ def _grams(features: Features, scaler: Scaler, level: float, part: Problem) -> t
         if len(rows):
             block = np.empty((size, len(rows)))
             block[0], block[-1] = 1.0, part.y[rows] - level
-            phi = features(np.take(part.x.T, rows, axis=1).T)
+            phi = features(take_rows(part.x, rows))
             np.subtract(phi.T, scaler.centre[:, None], out=block[1:-1])
             if np.any(part.weight[rows] != 1):
                 block *= np.sqrt(part.weight[rows])

@@ -91,8 +91,8 @@ def _figures(result: Result) -> tuple[list[tuple[str, str, str]], str]:
             caption = "How far an omitted confounder could move the estimate."
             figures.append(("Sensitivity", caption, _picture(partial(plots.sensitivity, found))))
             note = (
-                "An omitted confounder that explained 3% of the outcome's residual variance, and 3% "
-                "of the weights', could move the estimate to between "
+                "An omitted confounder that explained 3% of the outcome's residual variance, and "
+                "3% of the weights', could move the estimate to between "
                 f"{' and '.join(words.figure(end, result.std_error) for end in found.bounds)}."
             )
             if result._record["question"]["null"] is not None:

@@ -11,17 +11,22 @@ from sklearn.base import clone
 
 from directdml.core.greedy import Selection, select
 from directdml.core.problem import Array, Problem
-from directdml.core.rows import Rows
+from directdml.core.rows import Rows, thin
 from directdml.core.scaling import Scaler
+from directdml.divergences.base import Generator
 from directdml.riesz.base import RieszLearner
 from directdml.riesz.bases import Basis
 from directdml.riesz.boosted import BoostedRiesz
 from directdml.riesz.fitting import LinearFit
 from directdml.riesz.kernel import KernelRiesz
-from directdml.riesz.model import Representer
+from directdml.riesz.model import Constant, Representer
+from directdml.riesz.risk import Stack
 from directdml.riesz.stacked import StackedRiesz
 
 TOLERANCE = 1e-5
+BOOSTED_ROWS = 16_000
+CLEAR = 2.5
+"""Standard errors by which a held-out gain, the best of several, is more than luck."""
 
 
 class _Candidate(RieszLearner):
@@ -91,25 +96,61 @@ class _Sparse(_Candidate):
 
 
 class _Boosted(BoostedRiesz):
-    """Boosting whose number of rounds is chosen once on the whole table."""
+    """Boosting whose number of rounds is chosen once on the whole table.
+
+    Beyond `BOOSTED_ROWS` rows in an arm or sample, it sees a share that grows as their root.
+    """
+
+    def _setup(self, rows: Rows) -> tuple[Any, Any, dict[str, Any]]:
+        rates = np.minimum(1.0, np.sqrt(BOOSTED_ROWS / np.maximum(rows.sizes, 1)))
+        if rates.min() < 1:
+            thinned = Problem.concatenate(rows.parts.each(partial(thin, rates)))
+            rows = Rows.of(thinned.take(thinned.weight > 0))
+        return super()._setup(rows)
 
     def _tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
         rounds = self._rounds(*self._setup(rows), rng)
         return clone(self).set_params(n_estimators=rounds, early_stopping=False)
 
 
-def candidates(problem: Problem) -> dict[str, RieszLearner]:
+def candidates(rows: Rows) -> dict[str, RieszLearner]:
+    problem = rows.pilot
     members: dict[str, RieszLearner] = {"ridge": _Ridge()}
     if not problem.x.shape[1]:
         return members
     if problem.schema.dosed or not any(term.moves for term in problem.terms):
         members["sparse"] = _Sparse()
-    if not problem.fine:
-        members["boosting"] = _Boosted(learning_rate=0.15)
+    if problem.suits_trees:
+        members["boosting"] = _Boosted(
+            learning_rate=0.4 if rows.sizes.max() > BOOSTED_ROWS else 0.15
+        )
     return members
 
 
-def automatic_stack(problem: Problem) -> StackedRiesz:
+class _Flat(_Candidate):
+    def _learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        problem = rows.gather()
+        generator = self._generator(problem)
+        return Representer(
+            Constant(Stack.of(problem).constants(generator)), problem.arms, generator
+        )
+
+
+class _Sceptical(StackedRiesz):
+    """A stack that keeps to its first member, a constant, unless the blend clearly beats it."""
+
+    def _weigh(self, stack: Stack, generator: Generator, alphas: Array) -> tuple[Array, Array]:
+        risks, shares = super()._weigh(stack, generator, alphas)
+        duals = generator.dual(alphas, stack.sign, stack.floor)
+        blend = shares[shares > 0] @ duals[shares > 0]
+        flat, blended = (stack.derivatives(generator, v)[0] for v in (duals[0], blend))
+        gains = np.bincount(stack.owner, flat - blended)
+        noise = CLEAR * gains.std() * np.sqrt(len(gains))
+        trust = 1 - (noise / gains.sum()) ** 4 if gains.sum() > noise else 0.0
+        return risks, trust * shares + (1 - trust) * np.eye(len(shares))[0]
+
+
+def automatic_stack(rows: Rows) -> StackedRiesz:
     """The candidates as one learner, for when α itself is the answer, so a kernel joins them."""
-    smooth = {"kernel": KernelRiesz()} if problem.x.shape[1] else {}
-    return StackedRiesz(candidates(problem) | smooth)
+    smooth = {"kernel": KernelRiesz()} if rows.pilot.x.shape[1] else {}
+    return _Sceptical({"constant": _Flat()} | candidates(rows) | smooth)

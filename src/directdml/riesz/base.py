@@ -105,6 +105,7 @@ class RieszLearner(BaseEstimator):
             raise ConvergenceError(
                 f"α overflows in {name_rows(frame.index, bad)}, far outside the training data."
             )
+        issue(self.representer_.capped(alpha))
         return alpha
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, target: Any = None) -> float:

@@ -64,7 +64,7 @@ def layout(problem: Problem, by_arm: bool, logistic: bool) -> list[Block]:
 class Design:
     """Σ mass·g*(Aθ) − bᵀθ. Counterfactual points enter only through b, the mean of m(W, Φ)."""
 
-    costly = False
+    costly, reach = False, 1e3
 
     def __init__(
         self,

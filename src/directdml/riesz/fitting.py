@@ -109,9 +109,16 @@ class LinearFit:
 
     def choose(self, penalty: Any, rng: np.random.Generator) -> list[Choice]:
         strength = check_penalty(penalty)
-        if strength is None and len(self.basis.names):
-            return self.tune(holdouts(self.rows.pilot, INNER_FOLDS, rng))
-        return self.fixed(strength or 0.0)
+        if strength is not None or not self.basis.names:
+            return self.fixed(strength or 0.0)
+        masks = holdouts(self.rows.pilot, INNER_FOLDS, rng)
+        choices = self.tune(masks[:2] if self.rows.share < 0.2 else masks)
+        for k, piece in enumerate(self.pieces if self.linked else []):
+            for _ in range(12):  # A local minimum in every fold may still vanish on all the rows.
+                if self._on_pilot(piece, choices[k], 1e-6)[1]:
+                    break
+                choices[k] = Choice(3 * choices[k].penalty, choices[k].risk, piece.start)
+        return choices
 
     def _on_pilot(self, piece: _Piece, choice: Choice, tolerance: float) -> tuple[Array, bool]:
         penalty, start = Penalty.of(piece.penalised, choice.penalty, self.l1_ratio), choice.theta
@@ -139,7 +146,9 @@ class LinearFit:
             scaled = [p.penalised * s for p, s in zip(self.pieces, strengths, strict=True)]
             penalty = Penalty.of(np.concatenate(scaled), 1.0, self.l1_ratio)
             design = StreamedDesign(self.rows, self.basis, self.scaler, blocks, self.generator)
-            tolerance = max(tolerance, 1e-8 if min(strengths) > 0 else 1e-10)
+            # A tuned fit need only be settled to well within its sampling error.
+            tuned = not np.isnan(choices[0].risk)
+            tolerance = 0.5 / np.sqrt(self.rows.sizes.sum()) if tuned else 2e-9
             theta, reached = minimise(design, theta, penalty, tolerance)
             if not reached:
                 raise self._failure(design, self.pieces, min(strengths))

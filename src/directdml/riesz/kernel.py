@@ -79,7 +79,7 @@ class KernelRiesz(RieszLearner):
             raise DataError(f"approximation is 'nystroem' or 'random', not {self.approximation!r}.")
         scaler = Scaler.fit(pilot.x, pilot.weight)
         chances = pilot.weight * (pilot.mass + pilot.population)
-        size = min(self.n_components, np.count_nonzero(chances))
+        size = min(self.n_components, int(np.count_nonzero(chances)))
         centres = scaler(pilot.x[rng.choice(len(pilot), size, False, chances / chances.sum())])
         if isinstance(self.bandwidth, str) and self.bandwidth == "cv":
             widths = [typical_distance(centres) * multiple for multiple in WIDTHS]

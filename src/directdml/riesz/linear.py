@@ -11,10 +11,10 @@ from directdml.core.rows import Rows
 from directdml.errors import DataError
 from directdml.riesz.base import RieszLearner
 from directdml.riesz.bases import basis_is_smooth, fit_basis
-from directdml.riesz.fitting import LinearFit
+from directdml.riesz.fitting import LinearFit, check_penalty
 from directdml.riesz.forest import ForestRiesz
 from directdml.riesz.links import LINKS
-from directdml.riesz.model import Representer
+from directdml.riesz.model import CAP_FACTOR, Representer
 
 
 class LinearRiesz(RieszLearner):
@@ -32,7 +32,8 @@ class LinearRiesz(RieszLearner):
         formula such as "age + I(age**2)", a scikit-learn transformer, or a function of the
         encoded array, whose first column is the treatment if that is continuous.
     penalty
-        λ, or "cv" to choose it for each arm by held-out risk.
+        λ, or "cv" to choose it for each arm by held-out risk. With "cv", new rows get at most
+        ten times the largest training weight, and a warning says when that binds.
     l1_ratio
         0 for ridge, 1 for the lasso, and anything between for the elastic net.
     by_arm
@@ -110,4 +111,9 @@ class LinearRiesz(RieszLearner):
         fit = LinearFit(
             rows, basis, generator, by_arm=by_arm, l1_ratio=self.l1_ratio, linked=linked
         )
-        return fit.solve(fit.choose(self.penalty, rng))
+        fitted = fit.solve(fit.choose(self.penalty, rng))
+        if check_penalty(self.penalty) is not None or not rows.complete:
+            return fitted
+        # A rare category seen only in the other arm gets a huge slope that no fold objects to.
+        largest = np.abs(rows.pilot.evaluate_observed(fitted)[rows.pilot.mass > 0]).max()
+        return replace(fitted, cap=CAP_FACTOR * float(largest) or np.inf)

@@ -20,7 +20,7 @@ LINKS = ("logistic", "inverse-propensity")
 class LinkedDesign:
     """`Design` with v = g′(link(Aθ)), so that counterfactual points no longer reduce to a mean."""
 
-    costly = False
+    costly, reach = False, 0.15
 
     def __init__(
         self, matrix: Array, stack: Stack, generator: Generator, rows: Array | None = None

@@ -9,7 +9,9 @@ import numpy as np
 
 from directdml.core.problem import Arm, Array, Problem, Surface
 from directdml.divergences.base import Generator
-from directdml.errors import Caution
+from directdml.errors import Caution, OverlapWarning
+
+CAP_FACTOR = 10
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Representer:
 
     `surface` gives v = g′(α) if there is a generator, and α itself otherwise. `details` holds
     what was tuned, and becomes attributes of a fitted learner. `blockwise` is False for a model
-    whose every call revisits the training rows.
+    whose every call revisits the training rows. No |α| goes above `cap`.
     """
 
     surface: Surface
@@ -27,6 +29,7 @@ class Representer:
     details: dict[str, Any] = field(default_factory=dict)
     cautions: tuple[Caution, ...] = ()
     blockwise: bool = True
+    cap: float = np.inf
 
     def __call__(self, x: Array) -> Array:
         values = self.surface(x)
@@ -38,7 +41,18 @@ class Representer:
                 alpha[:, a] = values[:, a]
             else:
                 alpha[:, a] = self.generator.conjugate(values[:, a], arm.sign, arm.floor).alpha
-        return alpha
+        return alpha if self.cap == np.inf else np.clip(alpha, -self.cap, self.cap)
+
+    def capped(self, alpha: Array) -> list[Caution]:
+        """A notice if any of these values of α met the cap."""
+        if self.cap == np.inf or not np.any(np.abs(alpha) >= self.cap):
+            return []
+        return [
+            OverlapWarning(
+                "Some rows lie so far from the training rows that the linear model's weights for "
+                f"them were capped, at {CAP_FACTOR} times the largest training weight."
+            )
+        ]
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,9 @@ class Objective(Protocol):
     costly: bool
     """Whether a Hessian costs many gradients, so that it pays to update an approximate one."""
 
+    reach: float
+    """The longest step, relative to 1 + |θ|. A short one keeps a non-convex risk in its basin."""
+
     def gradient(self, theta: Array) -> tuple[float, Array]:
         """The value, which may be infinite, and the gradient."""
 
@@ -131,7 +134,8 @@ def minimise(
         if not np.isfinite(promise):
             break
         rounding = 1e-12 * (1 + abs(current))
-        length = min(1.0, 1e3 * (1 + np.abs(theta).max()) / max(np.abs(direction).max(), 1e-300))
+        longest = objective.reach * (1 + np.abs(theta).max())
+        length = min(1.0, longest / max(np.abs(direction).max(), 1e-300))
         for _ in range(40):
             trial = theta + length * direction
             new_value, new_gradient = objective.gradient(trial)

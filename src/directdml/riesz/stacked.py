@@ -101,6 +101,9 @@ class StackedRiesz(RieszLearner):
         positive = np.all(lows >= 0) and not any("Power" in repr(g) for g in generators)
         return resolve("kl" if positive else "squared", True)
 
+    def _weigh(self, stack: Stack, generator: Generator, alphas: Array) -> tuple[Array, Array]:
+        return risks_and_shares(stack, generator, alphas)
+
     def _learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
         require_count(self.cv, "cv", 2)
         problem, members, seed = rows.gather(), self._members(), int(rng.integers(2**31))
@@ -120,7 +123,7 @@ class StackedRiesz(RieszLearner):
                 values[j][:, mask] = found
         stack = Stack.of(problem)
         stack = stack.take(np.any(masks, axis=0)[stack.owner])
-        risks, shares = risks_and_shares(stack, generator, stack.pick(values))
+        risks, shares = self._weigh(stack, generator, stack.pick(values))
         if not shares.any():
             causes = " ".join(dict.fromkeys(map(str, cautions)))
             raise ConvergenceError(f"No learner has a finite risk under {generator!r}. {causes}")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from directdml.core.problem import Array, Problem, by_arm
+from directdml.core.problem import Array, Problem, by_arm, take_rows
 from directdml.core.rows import Rows
 from directdml.core.scaling import Scaler
 from directdml.divergences.base import Conjugate, Generator
@@ -79,9 +79,10 @@ def _arm_sums(scaler: Scaler, phi: Array, weights: Array) -> Array:
 
 def _target(basis: Basis, scaler: Scaler, part: Problem) -> tuple[float, Array]:
     n_arms = len(part.arms)
-    total, staying = np.zeros(n_arms * (1 + len(scaler.scale))), np.zeros((len(part), n_arms))
+    total, staying = np.zeros(n_arms * (1 + len(scaler.scale))), np.zeros((n_arms, len(part))).T
     for term in part.terms if len(part) else ():
         weights = by_arm(part.weight * term.coef, term.arm, n_arms)
+        weights[:, [a for a in range(n_arms) if a not in part.learnt]] = 0.0
         if term.moves:
             total += _arm_sums(scaler, basis.transform(term.locate(part.x)), weights)
         else:
@@ -120,11 +121,13 @@ def _gradient(surface: LinearSurface, generator: Generator, part: Problem) -> tu
 def _hessian(surface: LinearSurface, generator: Generator, stride: int, part: Problem) -> Array:
     size = len(surface.coef)
     grams = np.zeros((len(part.arms), size, size))
-    part = part if stride == 1 else part.take(part.position // 64 % stride == 0)
+    if stride > 1:
+        rows = np.flatnonzero(part.position // 64 % stride == 0)
+        part = replace(part, terms=()).take(rows)
     if len(part):
         phi, found = _at_rows(surface, generator, part)
         for a, rows, mass, conjugate in found:
-            scaled = np.column_stack([np.ones(len(rows)), surface.scaler(phi[rows])])
+            scaled = np.column_stack([np.ones(len(rows)), surface.scaler(take_rows(phi, rows))])
             scaled *= np.sqrt(stride * mass * conjugate.curvature)[:, None]
             grams[a] = scaled.T @ scaled
     return grams
@@ -133,7 +136,7 @@ def _hessian(surface: LinearSurface, generator: Generator, stride: int, part: Pr
 class StreamedDesign:
     """`Design` for all blocks at once: exact gradients, and Hessians from a share of the rows."""
 
-    costly = True
+    costly, reach = True, 1e3
 
     def __init__(
         self, rows: Rows, basis: Basis, scaler: Scaler, blocks: list[Block], generator: Generator

@@ -36,6 +36,13 @@ def _marked(raw: bytes) -> str | None:
     return None
 
 
+def _mostly_utf8(raw: bytes) -> bool:
+    """Whether this is UTF-8 with a damaged byte, and no legacy code page."""
+    text = raw.decode("utf-8", "replace")
+    damaged = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - damaged > 2 * damaged
+
+
 def _legacy(raw: bytes) -> str:
     """Windows-1252, unless the text is mostly not in Latin letters."""
     from charset_normalizer import from_bytes
@@ -55,7 +62,7 @@ def decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, list[Cauti
         try:
             text = raw.decode(chosen or "utf-8")
         except UnicodeDecodeError:
-            if chosen:
+            if chosen or _mostly_utf8(raw):
                 raise
             text = raw.decode(chosen := _legacy(raw))
             notices.append(
@@ -64,6 +71,12 @@ def decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, list[Cauti
                     "wrong, give its code page with --encoding (encoding=)."
                 )
             )
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise DataError(
+            f"Line {line} of {name!r} is not valid {chosen or 'UTF-8'}. Correct it, or name the "
+            "file's code page with --encoding (encoding=)."
+        ) from error
     except (UnicodeError, LookupError) as error:
         raise DataError(
             f"{name!r} cannot be read as {chosen}: {error}. Check --encoding (encoding=)."

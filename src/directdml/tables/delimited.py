@@ -70,6 +70,9 @@ def _carefully(
         if not any(cell.strip() for cell in row):
             continue
         line = offset + reader.line_num
+        if re.search("[\r\n]", row[-1]) and body.endswith(row[-1]):
+            line -= len(row[-1].splitlines()) - 1
+            raise DataError(f"Line {line} of {name!r} opens a quote that is never closed.")
         if len(row) == 1 < width and re.search(r"[^\W\d]{2}", row[0]) and "\n" not in row[0]:
             notes.append(line)
         elif notes or len(row) < width or any(cell.strip() for cell in row[len(header) :]):

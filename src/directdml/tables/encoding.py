@@ -37,7 +37,7 @@ class Quantity:
 
     def write(self, series: pd.Series, out: Array) -> None:
         out[:, 0] = values = self.reader(series)
-        if self.missing or not np.isfinite(out[:, 0].sum()):
+        if self.missing or not np.isfinite(np.vdot(out[:, 0], out[:, 0])):
             require_finite(values, series)
             gaps = np.isnan(values)
             if not self.missing:
@@ -106,6 +106,16 @@ def choose_codec(column: Any, summary: Summary) -> Codec:
     return Category(column, Levels.of(summary.counts.index).sorted(), summary.missing + int(blank))
 
 
+def _lone_labels(codec: Category, summary: Summary) -> list[str]:
+    """Labels of a single row, in a text column whose labels are otherwise common."""
+    assert summary.counts is not None
+    if summary.declared or summary.rows < 20 * len(codec.levels):
+        return []
+    codes = codec.levels.codes(summary.counts.index.to_series())
+    rows = np.bincount(codes + 1, summary.counts.to_numpy())[1:]
+    return [codec.levels.labels[code] for code in np.flatnonzero(rows == 1)]
+
+
 @dataclass(frozen=True)
 class Encoder:
     codecs: tuple[Codec, ...]
@@ -126,6 +136,14 @@ class Encoder:
         if gaps:
             total = count(sum(codec.missing for codec in codecs), "missing covariate value")
             notices.append(DataWarning(f"Imputed {total}, with indicators: {', '.join(gaps)}."))
+        for codec, summary in zip(codecs, summaries, strict=True):
+            if isinstance(codec, Category) and (lone := _lone_labels(codec, summary)):
+                notices.append(
+                    DataWarning(
+                        f"In column {codec.column!r}, {listing(lone)} occurs only once. It counts "
+                        "as a category of its own, so check that it is no slip."
+                    )
+                )
         return Encoder(tuple(codecs)), notices
 
     def without_constants(self, keep: Sequence[Any]) -> tuple[Encoder, list[Caution]]:

@@ -22,7 +22,7 @@ _STATISTICAL = {
 
 
 def _statistical(path: Path, encoding: str | None) -> pd.DataFrame:
-    """Value labels become categories only where they cover the column: a lone label on 99 does not."""
+    """Value labels become categories only where they cover every value of the column."""
     import pyreadstat
 
     options = {"encoding": encoding} if encoding else {}

@@ -48,7 +48,7 @@ def tidy(value: Any) -> str:
 
 def fold(value: Any) -> str:
     """Text as it is compared: stray spaces and letter case do not count."""
-    return tidy(value).casefold()
+    return unicodedata.normalize("NFKC", tidy(value)).casefold()
 
 
 def show(value: Any) -> str:
@@ -59,9 +59,9 @@ def show(value: Any) -> str:
 
 
 def label_key(value: Any) -> str | None:
-    """What identifies a label, or None for a missing one. 1, 1.0 and " 1.0" are the same."""
-    key = re.sub(r"^(-?\d+)\.0*$", r"\1", show(value).casefold())
-    return None if key in MISSING else key
+    """What identifies a label, or None for a missing one. 1.0 is "1", and "Yes." is "yes"."""
+    key = re.sub(r"^(-?\d+)\.0*$", r"\1", fold(show(value)))
+    return None if key in MISSING else re.sub(r"(?<=[^\W\d]{2})\.$", "", key)
 
 
 def to_number(text: str, decimal: str = ".") -> float | None:
