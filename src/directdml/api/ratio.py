@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 from directdml.api.estimate import fixed_seed
+from directdml.api.weights import weigh
 from directdml.core.problem import Array
 from directdml.core.runtime import workers
-from directdml.errors import DataError, issue, listing
+from directdml.errors import DataError, listing
 from directdml.estimands.study import prepare
 from directdml.estimands.transport import CovariateShift
 from directdml.estimation.plan import describe, riesz_learner
@@ -67,7 +68,8 @@ def density_ratio(
     estimand = CovariateShift(top)
     learner = riesz_learner(riesz, estimand)
     with workers(None):
-        study = prepare(bottom, estimand, {})
+        study = prepare(bottom, estimand, {}, covariates=list(bottom) if unnamed else None)
         learner = automatic_stack(study.rows) if learner is None else learner
-        issue(learner.set_params(estimand=estimand)._fit_study(study, fixed_seed(random_state)))
+        learner.set_params(estimand=estimand)._fit_study(study, fixed_seed(random_state))
+        weigh(study, learner.representer_)
     return DensityRatio(learner)

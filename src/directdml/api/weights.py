@@ -11,7 +11,7 @@ import numpy as np
 from directdml.core.problem import Array, Problem
 from directdml.core.runtime import workers
 from directdml.errors import Caution, ConvergenceError, EstimationWarning, count, issue
-from directdml.estimands.study import prepare
+from directdml.estimands.study import Study, prepare
 from directdml.estimation.crossfit import Stored
 from directdml.estimation.plan import riesz_learner
 from directdml.estimation.scores import Scored, Scorer
@@ -80,6 +80,27 @@ class Weights(HasRows):
         return self.summary()
 
 
+def weigh(study: Study, representer: Representer) -> Weights:
+    """Apply a fitted α to the rows of its study, check it, and issue the cautions."""
+    rows = study.rows
+    scorer: Scorer = _Weigher(representer)
+    if rows.whole is not None:
+        scorer = Stored(scorer(rows.whole))
+    negative, infinite = rows.total(partial(_faults, scorer))
+    if infinite:
+        raise ConvergenceError(f"{count(infinite, 'weight')} overflowed. Use a penalty.")
+    rowwise = Rowwise(study, rows.parts, scorer)
+    cautions: list[Caution] = [*study.cautions, *representer.cautions, *rowwise.cautions()]
+    if negative:
+        cautions.append(
+            EstimationWarning(
+                f"The fit has {count(negative, 'negative weight')}, and so extrapolates. "
+                "The divergences 'kl' and Power(1) give none."
+            )
+        )
+    return Weights(rowwise, issue(cautions))
+
+
 def balancing_weights(
     data: Any,
     estimand: Any,
@@ -118,21 +139,4 @@ def balancing_weights(
             learner = LinearRiesz("kl" if rows.pilot.signed else "squared", penalty=0)
         learner = automatic_stack(rows) if learner is None else learner
         learner._require_streaming(rows)
-        representer = learner._represent(rows, 0)
-        scorer: Scorer = _Weigher(representer)
-        parts = rows.parts
-        if rows.whole is not None:
-            scorer = Stored(scorer(rows.whole))
-        rowwise = Rowwise(study, parts, scorer)
-        negative, infinite = parts.total(partial(_faults, scorer))
-        if infinite:
-            raise ConvergenceError(f"{count(infinite, 'weight')} overflowed. Use a penalty.")
-        cautions: list[Caution] = [*study.cautions, *representer.cautions, *rowwise.cautions()]
-    if negative:
-        cautions.append(
-            EstimationWarning(
-                f"The fit has {count(negative, 'negative weight')}, which extrapolate. "
-                "The divergences 'kl' and Power(1) have none."
-            )
-        )
-    return Weights(rowwise, issue(cautions))
+        return weigh(study, learner._represent(rows, 0))

@@ -116,6 +116,7 @@ def _sizes(part: Scored) -> Array:
 
 def effective_sizes(scored: Parts[Scored], pilot: Problem, labels: list[str]) -> pd.Series:
     """Kish's (Σw)²/Σw² for each arm that bears on the estimand."""
-    first, second = scored.total(_sizes)[:, pilot.active]
-    index = pd.Index([labels[a] for a in pilot.active], name="arm", dtype=object)
+    arms = sorted(pilot.active, key=lambda a: -pilot.arms[a].sign)
+    first, second = scored.total(_sizes)[:, arms]
+    index = pd.Index([labels[a] for a in arms], name="arm", dtype=object)
     return pd.Series(first**2 / np.maximum(second, 1e-300), index, name="effective_sample_size")

@@ -61,6 +61,10 @@ def assumption_cautions(
                 "and a learner is not known to be smooth. Use a wider step or smooth learners."
             )
         )
+    if 0 < (n_target := int(np.count_nonzero(pilot.mass == 0))) < FEW_CLUSTERS:
+        found.append(
+            EstimationWarning(f"With only {n_target} target rows, the interval may be too narrow.")
+        )
     if pilot.cluster is not None and (n := len(pd.unique(pilot.cluster))) < FEW_CLUSTERS:
         found.append(EstimationWarning(f"With only {n} clusters, the interval may be too narrow."))
     for a in pilot.active if complete and bounds is not None else []:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from directdml.core.parts import Parts
 from directdml.core.problem import Array, Problem
+from directdml.core.rows import PILOT_ROWS
 from directdml.diagnostics.balance import balance_table
 from directdml.errors import Caution, OverlapWarning, listing
 from directdml.estimation.scores import Scored
@@ -64,7 +65,7 @@ def _thin(stack: Stack, alpha: Array, label: str, name_rows: RowNamer) -> list[C
             f"Overlap is poor, so the interval may mislead: {wanted @ rare:.0%} of the target "
             f"population resembles at most {FEW_ROWS} "
             f"rows {label} (the heaviest are {rows}). They stand out on {_drivers(stack, rare)}. "
-            "Consider a population with better overlap, such as the treated alone."
+            "Consider keeping only the rows where the groups overlap."
         )
     ]
 
@@ -93,7 +94,7 @@ def _left_over(sample: Scored, sizes: pd.Series) -> list[Caution]:
     """Imbalance that is both large and more than the effective rows would show by chance."""
     pilot = sample.problem
     gaps = balance_table(Parts([sample]), pilot, shapes=False)["smd_after"].abs()
-    rows = np.minimum(sizes.to_numpy(), np.bincount(pilot.arm)[pilot.active]).clip(1)
+    rows = sizes.to_numpy().clip(1, PILOT_ROWS / 2)
     noise = np.sqrt(np.sum(1 / rows) * (4 if pilot.schema.dosed else 1))
     blamed = gaps[gaps > 0.25 + noise * np.sqrt(2 * np.log(1 + len(gaps)))].sort_values()[::-1]
     if blamed.empty:

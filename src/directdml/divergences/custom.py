@@ -153,7 +153,10 @@ class Divergence(OfMagnitude):
         unbounded = (below & np.isinf(self.domain[0])) | (above & np.isinf(self.domain[1]))
         value = np.where(unbounded, np.inf, u * a - self._g(a, floor))
         a = np.where(unbounded, np.sign(a) * np.inf, a)
-        return value, a, np.where(below | above, 0.0, run)
+        h = _STEP * self._room(a)
+        rate = 2 * h / (self._dual(a + h, floor) - self._dual(a - h, floor))
+        rate = np.where((rate > 0) & (rate < 10 * run), rate, run)
+        return value, a, np.where(below | above, 0.0, rate)
 
     def limits(self, floor: Any = 0.0) -> tuple[Any, Any]:
         return self.domain

@@ -20,17 +20,25 @@ def _require_positive(value: Any, what: str) -> None:
 
 
 class Squared(Generator):
-    """g = (α − 1)²: Riesz regression, LSIF and stable weights."""
+    """g = (α − centre)²: Riesz regression, LSIF and stable weights.
+
+    The centre only adds a constant to the risk. An α of unknown sign may be tiny, as for a
+    treatment in dollars, and then a centre of one would round it away.
+    """
+
+    def __init__(self, centre: float = 1.0) -> None:
+        self.centre = centre
 
     def g(self, alpha: Array, sign: Any = 1.0, floor: Any = 0.0) -> Array:
-        return (alpha - 1) ** 2
+        return (alpha - self.centre) ** 2
 
     def dual(self, alpha: Array, sign: Any = 1.0, floor: Any = 0.0) -> Array:
-        return 2 * (alpha - 1)
+        return 2 * (alpha - self.centre)
 
     def conjugate(self, v: Array, sign: Any = 1.0, floor: Any = 0.0) -> Conjugate:
         with np.errstate(over="ignore"):
-            return Conjugate(v + v * v / 4, 1 + v / 2, np.full(np.shape(v), 0.5))
+            value = v * (self.centre + v / 4)
+            return Conjugate(value, self.centre + v / 2, np.full(np.shape(v), 0.5))
 
     def __repr__(self) -> str:
         return "squared"
@@ -166,4 +174,4 @@ def resolve(divergence: Any, signed: bool) -> Generator:
             f"The divergence {divergence!r} needs the sign of the Riesz representer, which this "
             "estimand does not fix. Use Hyperbolic(c) or 'squared'."
         )
-    return divergence
+    return Squared(0.0) if isinstance(divergence, Squared) and not signed else divergence

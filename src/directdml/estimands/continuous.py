@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from directdml.core.problem import Arm, Array, Term
 from directdml.errors import DataError
@@ -62,6 +63,14 @@ def _spread(context: Context) -> tuple[int, float]:
     return int(n), float(np.sqrt(second / weight - (first / weight) ** 2))
 
 
+def _spacing(context: Context) -> float:
+    """The usual gap between the treatment's values. Within it, a tree is flat."""
+    column = context.columns["treatment"]
+    distinct = pd.concat(context.chunks.each(lambda c: c.frame[column].drop_duplicates()[:1000]))
+    reader = Summary.of(distinct).reader(column) or NumberReader()
+    return float(np.median(np.diff(np.unique(reader(distinct)))))
+
+
 def _require_number(value: Any, what: str, sign: str) -> None:
     finite = isinstance(value, Real) and np.isfinite(float(value))
     if not finite or (value <= 0 if sign == "positive" else value == 0):
@@ -74,7 +83,8 @@ class AME(OfTreatment):
 
     The derivative is a central difference with half-width `step`. By default that is tiny if
     every learner is smooth. Trees need a wide one, 1.5·n^(−0.3) standard deviations: its bias,
-    of order step², then shrinks faster than the standard error.
+    of order step², then shrinks faster than the standard error. It is never less than the
+    spacing of a treatment that lies on a grid.
     """
 
     step: float | None = None
@@ -85,7 +95,9 @@ class AME(OfTreatment):
 
     def bind(self, context: Context) -> Question:
         n, sd = _spread(context)
-        step = self.step or sd * (TINY_STEP if context.smooth else min(0.5, 1.5 * n**-0.3))
+        step = self.step or sd * TINY_STEP
+        if not (self.step or context.smooth):
+            step = max(sd * min(0.5, 1.5 * n**-0.3), _spacing(context))
         return DoseMoves(
             description="average marginal effect",
             treatment=context.columns["treatment"],

@@ -49,7 +49,8 @@ def choose_covariates(
                     "To use one, list it in the covariates."
                 )
             )
-        if table.target_columns is not None and "outcome" not in columns:
+        named = any(isinstance(column, str) for column in table.target_columns or [])
+        if table.target_columns and named and "outcome" not in columns:
             shared = {fold(column) for column in table.target_columns}
             if lone := [c for c in chosen if fold(c) not in shared and c not in keys]:
                 keys += lone

@@ -99,9 +99,13 @@ def _rename(needed: list[Any], where: str, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis([found.get(column, column) for column in frame], axis=1)
 
 
-def _align_target(needed: list[Any], chunk: Chunk) -> Chunk:
+def _align_target(needed: list[Any], source: list[Any], chunk: Chunk) -> Chunk:
+    """A target with unnamed columns holds either the covariates, or all that the source does."""
     if not chunk.target:
         return chunk
+    for names in (source, needed) if isinstance(chunk.frame.columns, pd.RangeIndex) else ():
+        if chunk.frame.shape[1] == len(names):
+            return replace(chunk, frame=chunk.frame.set_axis(names, axis=1))
     return replace(chunk, frame=_rename(needed, "target sample", chunk.frame))
 
 
@@ -205,7 +209,7 @@ def prepare(
     treatment = question.treatment
     chosen, notices = choose_covariates(table, covariates, columns, treatment, question.varied)
     needed = [treatment, *chosen] if question.dosed else chosen
-    chunks = chunks.map(partial(_align_target, needed)).kept()
+    chunks = chunks.map(partial(_align_target, needed, list(table.head.columns))).kept()
     outcomes = [columns[role] for role in ("outcome", "earlier outcome") if role in columns]
     *summaries, of_outcome = chunks.total(partial(_summaries, needed, outcomes))
     encoder, imputed = Encoder.fit(needed, summaries, missing)

@@ -30,7 +30,7 @@ def calibrate(scored: Scored) -> Scored:
         design, start = Design(matrix, own, generator, offset=offset), np.zeros(2)
         curvature = own.derivatives(generator, offset)[2].sum()
         penalty = Penalty.of(np.array([0, 1]), PRIOR_ROWS * curvature / np.count_nonzero(own.mass))
-        theta, reached = minimise(design, start, penalty, 1e-12)
+        theta, reached = minimise(design, start, penalty, 1e-10)
         if not reached:
             raise ConvergenceError(f"The weights of the arm {arm.label!r} could not be normalised.")
         v = generator.dual(alpha[here], arm.sign, arm.floor)

@@ -77,7 +77,7 @@ def weights(sample: Scored, names: list[str], ax: Any = None) -> Any:
     return ax
 
 
-def overlap(sample: Scored, ax: Any = None) -> Any:
+def overlap(sample: Scored, arm_names: list[str], ax: Any = None) -> Any:
     ax, problem = _axes(ax), sample.problem
     groups = Groups.of(problem)
     sets, first = groups.weights(sample), int(problem.schema.dosed)
@@ -87,6 +87,7 @@ def overlap(sample: Scored, ax: Any = None) -> Any:
     spread = (u.T * sides.mean(axis=0)) @ u + 0.01 * np.eye(u.shape[1])
     score = u @ np.linalg.solve(spread, (sides[0] - sides[1]) @ u)
     names = [f"{name} {problem.schema.names[0]}" if first else name for name in groups.names]
+    names = names if groups.arms is None else [arm_names[a] for a in groups.arms]
     _histograms(ax, [(n, score[w > 0], w[w > 0]) for n, w in zip(names, sides, strict=True)])
     ax.set(xlabel="Linear discriminant of the covariates", ylabel="Share of the group")
     return ax

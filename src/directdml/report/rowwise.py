@@ -140,4 +140,4 @@ class HasRows:
         """Where the groups lie along the direction that most separates them."""
         from directdml.report import plots
 
-        return plots.overlap(self._rowwise.sample, ax)
+        return plots.overlap(self._rowwise.sample, self._rowwise.arm_names, ax)

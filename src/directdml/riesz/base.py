@@ -14,7 +14,7 @@ from directdml.core.problem import BLOCK, Array, Problem
 from directdml.core.rows import Rows
 from directdml.core.runtime import workers
 from directdml.divergences.base import Generator
-from directdml.divergences.generators import resolve
+from directdml.divergences.generators import Squared, resolve
 from directdml.errors import Caution, ConvergenceError, DataError, issue
 from directdml.estimands.study import GIVEN, Study, prepare
 from directdml.riesz.model import Constant, Representer
@@ -131,7 +131,11 @@ class RieszLearner(BaseEstimator):
             stack = Stack.of(problem)
             share = 1.0 if target is None else np.maximum(problem.mass, problem.population)[0]
             alpha = stack.pick(problem.evaluate(self.representer_))
-            risk += stack.risk_of(self._generator(problem), alpha) / share
+            generator = self._generator(problem)
+            risk += (
+                stack.risk_of(Squared() if isinstance(generator, Squared) else generator, alpha)
+                / share
+            )
         return -risk
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -80,6 +80,9 @@ class Design:
         self.generator, self.target = generator, (stack.coef * share) @ matrix
         self.matrix, self.mass = matrix[seen], (stack.mass * share)[seen]
         self.sign, self.floor = stack.sign[seen], stack.floor[seen]
+        self.scale = float(np.abs(self.target).max())
+        if stack.problem.signed or not self.scale:
+            self.scale = float(np.abs(stack.coef * share).sum()) or 1.0
         self.offset = 0.0 if offset is None else offset[seen]
 
     def gradient(self, theta: Array) -> tuple[float, Array]:
@@ -89,7 +92,7 @@ class Design:
             )
             risk = float(self.mass @ value - self.target @ theta)
             gradient = (self.mass * alpha) @ self.matrix - self.target
-        return (risk if np.isfinite(risk + gradient.sum()) else np.inf), gradient
+            return (risk if np.isfinite(risk + gradient.sum()) else np.inf), gradient
 
     def hessian(self, theta: Array, exact: bool = True) -> Array:
         scaled = self.matrix * np.sqrt(self.mass * self._curvature)[:, None]
@@ -106,7 +109,7 @@ def penalty_grid(design: Design, start: Array, penalised: Array, l1_ratio: float
     """From a penalty that leaves α nearly constant down to one that hardly binds."""
     gradient = design.gradient(start)[1]
     if l1_ratio > 0:
-        top = max(np.abs(gradient * penalised).max() / max(l1_ratio, 1e-2), 1e-12)
+        top = max(np.abs(gradient * penalised).max() / max(l1_ratio, 1e-2), 1e-12 * design.scale)
         return top * np.geomspace(1, 1e-3, 16)
     curvature = design.hessian(start).diagonal()[penalised > 0]
     return max(curvature.max(initial=0.0), 1e-12) * np.geomspace(100, 1e-5, 15)

@@ -127,7 +127,7 @@ class LinearFit:
             start = minimise(Design(piece.matrix, piece.stack, LINK), start, penalty, 1e-6)[0]
         if not np.isfinite(design.gradient(start)[0]):
             start = piece.start
-        return minimise(design, start, penalty, tolerance)
+        return minimise(design, start, penalty, max(tolerance, 1e-6 * self.linked))
 
     def solve(self, choices: list[Choice], tolerance: float = 1e-13) -> Representer:
         """The fit to every row. A penalty tuned on the pilot relaxes as the rows grow."""

@@ -20,12 +20,12 @@ LINKS = ("logistic", "inverse-propensity")
 class LinkedDesign:
     """`Design` with v = g′(link(Aθ)), so that counterfactual points no longer reduce to a mean."""
 
-    costly, reach = False, 0.15
+    costly, scale, reach = False, 1.0, 0.15
 
     def __init__(
         self, matrix: Array, stack: Stack, generator: Generator, rows: Array | None = None
     ) -> None:
-        self.scale = 1.0 if rows is None else 1 / stack.problem.mean(rows)
+        self.factor = 1.0 if rows is None else 1 / stack.problem.mean(rows)
         kept = np.arange(len(stack)) if rows is None else np.flatnonzero(rows[stack.owner])
         self.matrix, self.stack, self.generator = matrix[kept], stack.take(kept), generator
 
@@ -43,8 +43,8 @@ class LinkedDesign:
     def gradient(self, theta: Array) -> tuple[float, Array]:
         risks, slope, _ = self._points(self.matrix @ theta)
         with np.errstate(all="ignore"):
-            risk, gradient = self.scale * float(risks.sum()), self.scale * slope @ self.matrix
-        return (risk if np.isfinite(risk + gradient.sum()) else np.inf), gradient
+            risk, gradient = self.factor * float(risks.sum()), self.factor * slope @ self.matrix
+            return (risk if np.isfinite(risk + gradient.sum()) else np.inf), gradient
 
     def hessian(self, theta: Array, exact: bool = True) -> Array:
         """The true Hessian with its eigenvalues made positive, so that every step descends."""
@@ -53,4 +53,4 @@ class LinkedDesign:
             curvature = (self._points(f + 1e-4)[1] - self._points(f - 1e-4)[1]) / 2e-4
         curvature = np.where(np.isfinite(curvature), curvature, self._points(f)[2])
         values, vectors = np.linalg.eigh((self.matrix.T * curvature) @ self.matrix)
-        return self.scale * (vectors * np.abs(values)) @ vectors.T
+        return self.factor * (vectors * np.abs(values)) @ vectors.T

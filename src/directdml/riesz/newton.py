@@ -25,8 +25,11 @@ class Objective(Protocol):
     costly: bool
     """Whether a Hessian costs many gradients, so that it pays to update an approximate one."""
 
+    scale: float
+    """The typical size of α, which tolerances are relative to."""
+
     reach: float
-    """The longest step, relative to 1 + |θ|. A short one keeps a non-convex risk in its basin."""
+    """The longest step, relative to θ. A short one keeps a non-convex risk in its basin."""
 
     def gradient(self, theta: Array) -> tuple[float, Array]:
         """The value, which may be infinite, and the gradient."""
@@ -88,7 +91,7 @@ def _proximal(matrix: Array, gradient: Array, theta: Array, lasso: Array) -> Arr
         slope = gradient + matrix @ (point - theta)
         excess = np.abs(slope) - lasso
         excess[active] = 0.0
-        if not excess.max() > 1e-13:
+        if not excess.max() > 1e-12 * lasso.max():
             break
         signs[excess.argmax()] = -np.sign(slope[excess.argmax()])
     return point - theta
@@ -117,11 +120,12 @@ def minimise(
     if not np.isfinite(value):
         return theta, False
     error = penalty.violation(theta, gradient).max(initial=0.0)
-    acceptable = max(tolerance, 1e-9)
+    scale, runaway = objective.scale, RUNAWAY * max(1.0, objective.scale)
+    tolerance, acceptable = scale * tolerance, scale * max(tolerance, 1e-9)
     hessian, slow = None, 0
     for _ in range(MAX_STEPS):
         checkpoint()
-        if error <= tolerance or np.abs(theta).max() > RUNAWAY:
+        if error <= tolerance or np.abs(theta).max() > runaway:
             break
         if hessian is None:
             hessian = objective.hessian(theta, exact=slow > 1)
@@ -133,8 +137,8 @@ def minimise(
             )
         if not np.isfinite(promise):
             break
-        rounding = 1e-12 * (1 + abs(current))
-        longest = objective.reach * (1 + np.abs(theta).max())
+        rounding = 1e-12 * (min(1.0, scale**2) + abs(current))
+        longest = objective.reach * (max(1.0, scale) + np.abs(theta).max())
         length = min(1.0, longest / max(np.abs(direction).max(), 1e-300))
         for _ in range(40):
             trial = theta + length * direction
@@ -152,4 +156,4 @@ def minimise(
         else:
             hessian, slow = None, slow + 1
         theta, value, gradient, error = trial, new_value, new_gradient, new_error
-    return theta, bool(error <= acceptable and np.abs(theta).max(initial=0.0) <= RUNAWAY)
+    return theta, bool(error <= acceptable and np.abs(theta).max(initial=0.0) <= runaway)

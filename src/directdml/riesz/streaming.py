@@ -146,6 +146,7 @@ class StreamedDesign:
         self.selector = _selector(blocks, self.n_arms, len(basis.names))
         self.weight, target = rows.total(partial(_target, basis, scaler))
         self.target = self.selector @ target / self.weight
+        self.scale = 1.0 if rows.pilot.signed else float(np.abs(self.target).max()) or 1.0
         self.stride = max(1, int(rows.sizes[rows.pilot.learnt].min()) // HESSIAN_ROWS)
 
     def _surface(self, theta: Array) -> LinearSurface:
@@ -157,7 +158,7 @@ class StreamedDesign:
             value, sums = self.rows.total(partial(_gradient, self._surface(theta), self.generator))
             risk = float(value / self.weight - self.target @ theta)
             gradient = self.selector @ sums / self.weight - self.target
-        return (risk if np.isfinite(risk + gradient.sum()) else np.inf), gradient
+            return (risk if np.isfinite(risk + gradient.sum()) else np.inf), gradient
 
     def hessian(self, theta: Array, exact: bool) -> Array:
         stride = 1 if exact else self.stride

@@ -25,6 +25,8 @@ LARGEST = 1e150
 def is_quantity(series: pd.Series) -> bool:
     """Whether the column's type alone says that it holds numbers, dates or durations."""
     dtype = series.dtype
+    if isinstance(dtype, pd.PeriodDtype):
+        return True
     return not isinstance(dtype, pd.CategoricalDtype) and (
         dtype.kind in "biufmM" or (types.is_numeric_dtype(dtype) and dtype.kind != "c")
     )
@@ -69,6 +71,8 @@ class NumberReader:
         if series.dtype == np.float64:
             return series.to_numpy()
         if is_quantity(series):
+            if isinstance(series.dtype, pd.PeriodDtype):
+                series = series.dt.to_timestamp()
             if series.dtype.kind == "M":
                 return _days(pd.to_datetime(series))
             if series.dtype.kind == "m":

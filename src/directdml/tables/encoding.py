@@ -11,7 +11,7 @@ import pandas as pd
 
 from directdml.core.problem import Array, Schema
 from directdml.core.runtime import require_memory, thread_map
-from directdml.errors import Caution, DataError, DataWarning, count, listing
+from directdml.errors import Caution, DataError, DataWarning, count, issue, listing
 from directdml.tables.columns import NumberReader, Summary, require_finite
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
@@ -19,6 +19,11 @@ from directdml.tables.text import label_key
 
 LARGE = 50_000
 """From this many rows, columns are worth handing to threads."""
+
+
+def _unseen(series: pd.Series, rows: Array, what: str, remedy: str) -> None:
+    message = f"Column {series.name!r} has {what} in {name_rows(series.index, rows)}"
+    issue([DataWarning(f"{message}, which the fit never saw. {remedy}")])
 
 
 @dataclass(frozen=True)
@@ -40,12 +45,11 @@ class Quantity:
         if self.missing or not np.isfinite(np.vdot(out[:, 0], out[:, 0])):
             require_finite(values, series)
             gaps = np.isnan(values)
-            if not self.missing:
-                raise DataError(
-                    f"Column {self.column!r} is missing in {name_rows(series.index, gaps)}, "
-                    "and had no missing values when the model was fitted."
-                )
-            out[gaps, 0], out[:, 1] = self.fill, gaps
+            out[gaps, 0] = self.fill
+            if self.missing:
+                out[:, 1] = gaps
+            else:
+                _unseen(series, gaps, "a missing value", "It was given the mean.")
 
     def read(self, x: Array) -> Any:
         return x[:, 0]
@@ -75,10 +79,7 @@ class Category:
     def write(self, series: pd.Series, out: Array) -> None:
         codes = self.levels.codes(series)
         if (new := codes < -bool(self.missing)).any():
-            raise DataError(
-                f"Column {self.column!r} has {series[new].iloc[0]!r} in "
-                f"{name_rows(series.index, new)}, which it never had when the model was fitted."
-            )
+            _unseen(series, new, repr(series[new].iloc[0]), "All its indicators are zero.")
         wanted = [*range(self._first, len(self.levels)), *([-1] if self.missing else [])]
         for j, code in enumerate(wanted):
             out[:, j] = codes == code

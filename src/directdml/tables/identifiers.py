@@ -24,7 +24,7 @@ def is_identifier(series: pd.Series) -> bool:
     name, n = fold(series.name), len(series)
     if _UNNAMED.fullmatch(name) and series.is_unique:
         return True
-    if n < _FEWEST_ROWS or series.dtype.kind in "bmM":
+    if n < _FEWEST_ROWS or series.dtype.kind in "bmM" or isinstance(series.dtype, pd.PeriodDtype):
         return False
     named = bool(_ID_NAME.fullmatch(name) or re.search("[a-z]I[dD]$", str(series.name)))
     if not is_quantity(series):
