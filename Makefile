@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The release of PyTorch that the tests are run against.
 TORCH := torch==2.13.0
 
-.PHONY: demo test bench bench-quick
+.PHONY: demo test test-install bench bench-quick
 
 demo: .venv/core.stamp
 	@$(BIN)/directdml demo
@@ -12,7 +12,10 @@ test: .venv/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-install: .venv/test.stamp
+	$(BIN)/pytest -q -m install
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks $(ARGS)
