@@ -46,12 +46,15 @@ def workers(n_jobs: int | None) -> Iterator[None]:
     if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
         raise DataError(f"n_jobs must be a non-zero whole number or None, not {n_jobs!r}.")
     chosen = n_jobs or getattr(_thread, "n_jobs", None) or joblib.parallel.get_active_backend()[1]
-    with threadpool_limits(1, "blas"), _setting(n_jobs=chosen or -1):
+    bar = _progress("Fitting", None)
+    with threadpool_limits(1, "blas"), bar, _setting(n_jobs=chosen or -1, bar=bar):
         yield
 
 
 def checkpoint() -> None:
-    """Stop a worker thread whose caller was interrupted. Long loops call this every round."""
+    """Show a sign of life, or stop a thread whose caller was interrupted. Long loops call this."""
+    if (bar := getattr(_thread, "bar", None)) is not None:
+        bar.update()
     if getattr(_thread, "token", None) in _cancelled:
         raise KeyboardInterrupt
 
@@ -62,11 +65,12 @@ def _task(token: str, work: Callable[[], R]) -> R:
         return work()
 
 
-def progress(label: str, total: int | None) -> Any:
+def _progress(label: str, total: int | None) -> Any:
     """A bar that appears after a moment in a terminal or notebook, and never in a pipe."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     quiet = not watched or hasattr(_thread, "token")
-    return tqdm(total=total, desc=label, delay=PROGRESS_DELAY, leave=False, disable=quiet)
+    style = {"leave": False, "position": 0, "unit": " steps"}
+    return tqdm(total=total, desc=label, delay=PROGRESS_DELAY, disable=quiet, **style)
 
 
 def run_tasks(tasks: Sequence[Callable[[], R]], label: str, here: bool = False) -> list[R]:
@@ -76,7 +80,7 @@ def run_tasks(tasks: Sequence[Callable[[], R]], label: str, here: bool = False) 
     """
     token, n_jobs = getattr(_thread, "token", uuid.uuid4().hex), getattr(_thread, "n_jobs", 1)
     results = []
-    with progress(label, len(tasks)) as bar:
+    with _progress(label, len(tasks)) as bar, _setting(bar=None):
         if here or n_jobs == 1 or len(tasks) == 1:
             outputs = (task() for task in tasks)
         else:

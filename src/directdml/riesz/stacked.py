@@ -15,7 +15,7 @@ from directdml.core.rows import Rows
 from directdml.core.runtime import run_tasks
 from directdml.core.splits import holdouts
 from directdml.divergences.base import Generator
-from directdml.divergences.generators import resolve
+from directdml.divergences.generators import Power, resolve
 from directdml.errors import Caution, ConvergenceError, DataError, EstimationWarning
 from directdml.riesz.base import RieszLearner, require_count
 from directdml.riesz.blending import Blend, risks_and_shares
@@ -95,11 +95,12 @@ class StackedRiesz(RieszLearner):
         if not (self.divergence == "auto" and problem.signed):
             return resolve(self.divergence, problem.signed)
         generators = [member._generator(problem) for member in self._members().values()]
-        lows = np.array([generator.limits(problem.floors.max())[0] for generator in generators])
-        if np.all(lows >= problem.floors.max()) and not any("Power" in repr(g) for g in generators):
-            return resolve("tailored", True)
-        positive = np.all(lows >= 0) and not any("Power" in repr(g) for g in generators)
-        return resolve("kl" if positive else "squared", True)
+        least = min(
+            -np.inf if isinstance(generator, Power) else generator.limits(problem.floors.max())[0]
+            for generator in generators
+        )  # Power's α can be exactly zero, where a logarithm has no value.
+        name = "tailored" if least >= problem.floors.max() else "kl" if least >= 0 else "squared"
+        return resolve(name, True)
 
     def _weigh(self, stack: Stack, generator: Generator, alphas: Array) -> tuple[Array, Array]:
         return risks_and_shares(stack, generator, alphas)
