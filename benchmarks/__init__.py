@@ -1,0 +1,1 @@
+"""Benchmarks of directdml beside its peers. Run `python -m benchmarks --help`."""

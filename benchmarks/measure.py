@@ -1,0 +1,46 @@
+"""Time a call, and watch its peak memory."""
+
+from __future__ import annotations
+
+import gc
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import psutil
+
+
+class Measure(NamedTuple):
+    """`peak` is the most resident memory added during the call, in bytes."""
+
+    seconds: float
+    peak: int
+    value: Any
+
+
+def measure(call: Callable[[], Any]) -> Measure:
+    gc.collect()
+    process, done = psutil.Process(), threading.Event()
+    seen = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            seen.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    start = time.perf_counter()
+    try:
+        value = call()
+        seconds = time.perf_counter() - start
+    finally:
+        done.set()
+        watcher.join()
+    return Measure(seconds, max(seen) - seen[0], value)
+
+
+def best_of(times: int, call: Callable[[], Any]) -> Measure:
+    """The least time and the greatest peak."""
+    runs = [measure(call) for _ in range(times)]
+    return Measure(min(run.seconds for run in runs), max(run.peak for run in runs), runs[-1].value)
