@@ -41,7 +41,8 @@ def riesz_learner(riesz: Any, estimand: Any) -> RieszLearner | None:
     """A copy of the learner with its estimand filled in, or None for "auto"."""
     if isinstance(riesz, str) and riesz == "auto":
         return None
-    learner = NAMED_LEARNERS.get(riesz, str)() if isinstance(riesz, str) else riesz
+    named = isinstance(riesz, str) and riesz in NAMED_LEARNERS
+    learner = NAMED_LEARNERS[riesz]() if named else riesz
     if not isinstance(learner, RieszLearner):
         hint = " Wrap a classifier as PropensityRiesz(classifier)." * hasattr(
             riesz, "predict_proba"

@@ -44,6 +44,7 @@ def unpack(blocks: Sequence[Block], theta: Array, n_arms: int, width: int) -> Ar
 
 
 def _selector(blocks: Sequence[Block], n_arms: int, width: int) -> Array:
+    """The matrix that adds the arms' sums up into the blocks' coefficients."""
     rows = []
     for block in blocks:
         selector = np.zeros((block.n_intercepts + width, n_arms, 1 + width))
@@ -142,7 +143,7 @@ class StreamedDesign:
         self, rows: Rows, basis: Basis, scaler: Scaler, blocks: list[Block], generator: Generator
     ) -> None:
         self.rows, self.basis, self.scaler, self.generator = rows, basis, scaler, generator
-        self.n_arms = len(rows.pilot.arms)
+        self.blocks, self.n_arms = blocks, len(rows.pilot.arms)
         self.selector = _selector(blocks, self.n_arms, len(basis.names))
         self.weight, target = rows.total(partial(_target, basis, scaler))
         self.target = self.selector @ target / self.weight
@@ -150,7 +151,7 @@ class StreamedDesign:
         self.stride = max(1, int(rows.sizes[rows.pilot.learnt].min()) // HESSIAN_ROWS)
 
     def _surface(self, theta: Array) -> LinearSurface:
-        coef = (theta @ self.selector).reshape(self.n_arms, -1).T
+        coef = unpack(self.blocks, theta, self.n_arms, len(self.basis.names))
         return LinearSurface(self.basis, self.scaler, coef)
 
     def gradient(self, theta: Array) -> tuple[float, Array]:

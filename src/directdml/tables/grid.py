@@ -89,35 +89,32 @@ class _Column:
             return {}
         return text.decimal_evidence(map(text.fold, cells.unique().to_pylist()))
 
+    def _dates(self, folded: list[str], day_first: bool) -> pd.DatetimeIndex:
+        dates = text.to_dates(folded, day_first)
+        for cell, failed in zip(folded, dates.isna(), strict=True):
+            if failed and cell not in text.MISSING_NUMBER:
+                raise DataError(f"In column {self.name!r}, {cell!r} is not a date.")
+        return dates
+
     def convert(self, decimal: str, date_order: str | None) -> Any:
-        if self.plain is not None and (decimal == "." or not self.evidence()):
-            whole = np.all((self.plain == np.round(self.plain)) & (np.abs(self.plain) < 2**53))
-            if whole or not np.any(np.abs(self.plain) >= 2**53) or self.evidence():
-                return self.plain.astype(np.int64) if whole else self.plain
+        """Numbers if every cell is one. Keys too long for a float stay text."""
+        exact = self.plain is not None and not np.any(np.abs(self.plain) >= 1e15)
+        if self.plain is not None and exact and (decimal == "." or not self.evidence()):
+            whole = np.all(self.plain == np.round(self.plain))
+            return self.plain.astype(np.int64) if whole else self.plain
         codes, distinct = pd.factorize(self.cells.to_numpy())
         folded = [text.fold(cell) for cell in distinct]
-        numbers = [text.to_number(cell, decimal) for cell in folded]
-        long_keys = any(cell.isdigit() and len(cell) > 15 for cell in folded)
-        if None not in numbers and not long_keys:
-            return np.array(numbers, float)[codes]
         labels = np.array([text.tidy(cell) or None for cell in distinct], object)
-        present = [cell for cell in folded if cell not in text.MISSING_NUMBER]
-        if date_order and all(map(text.is_date, present)):
-            dates = text.to_dates(folded, date_order == "dmy")
-            if dates.notna().sum() < len(present):
-                bad = next(
-                    c for c, d in zip(folded, dates, strict=True) if c in present and pd.isna(d)
-                )
-                raise DataError(f"In column {self.name!r}, {bad!r} is not a date.")
-            return dates[codes]
-        if (
-            2 * np.array([n is not None and n == n for n in numbers])[codes].sum() > len(codes)
-            and not long_keys
-        ):
+        if any(cell.isdigit() and len(cell) > 15 for cell in folded):
+            return labels[codes]
+        numbers = [text.to_number(cell, decimal) for cell in folded]
+        if None not in numbers:
+            return np.array(numbers, float)[codes]
+        if date_order and all(text.is_date(c) or c in text.MISSING_NUMBER for c in folded):
+            return self._dates(folded, date_order == "dmy")[codes]
+        if np.isfinite(np.array(numbers, float))[codes].mean() > 0.5:
             # Numbers beside a stray word keep their values, and the word is reported on use.
-            labels = np.array(
-                [w if n is None else n for w, n in zip(labels, numbers, strict=True)], object
-            )
+            labels = np.where([n is None for n in numbers], labels, np.array(numbers, object))
         return labels[codes]
 
 
