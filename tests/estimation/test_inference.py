@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import directdml as dd
 from tests.simulated import confounded, linear, shifted, simulate
@@ -145,3 +145,16 @@ def test_a_subgroup_with_one_arm_has_no_estimate(table):
     with pytest.warns(dd.EstimationWarning, match="'lonely'.*no estimate"):
         groups = linear(data).by("g")
     assert groups.estimate.isna().to_dict() == {"lonely": True, "rest": False}
+
+
+def test_folds_share_the_sums_of_a_large_linear_regression():
+    data = confounded(30_000).data
+    folds, x = np.arange(len(data)) % 3, data.drop(columns=["y", "d"])
+    effects = np.empty(len(data))
+    for k in range(3):
+        one, zero = (
+            LinearRegression().fit(x[rows], data.y[rows]).predict(x[folds == k])
+            for rows in ((folds != k) & (data.d == arm) for arm in (1, 0))
+        )
+        effects[folds == k] = one - zero
+    assert linear(data, folds=folds, method="plug-in").estimate == pytest.approx(effects.mean())

@@ -83,13 +83,14 @@ class Weights(HasRows):
 def weigh(study: Study, representer: Representer) -> Weights:
     """Apply a fitted α to the rows of its study, check it, and issue the cautions."""
     rows = study.rows
+    parts = rows.parts_for(rows.pilot.x.shape[1])
     scorer: Scorer = _Weigher(representer)
     if rows.whole is not None:
         scorer = Stored(scorer(rows.whole))
-    negative, infinite = rows.total(partial(_faults, scorer))
+    negative, infinite = parts.total(partial(_faults, scorer))
     if infinite:
         raise ConvergenceError(f"{count(infinite, 'weight')} overflowed. Use a penalty.")
-    rowwise = Rowwise(study, rows.parts, scorer)
+    rowwise = Rowwise(study, parts, scorer)
     cautions: list[Caution] = [*study.cautions, *representer.cautions, *rowwise.cautions()]
     if negative:
         cautions.append(

@@ -73,12 +73,14 @@ class Term:
 
 def take_rows(array: Array, rows: Array) -> Array:
     """array[rows], read in the order in which a large column-major array is stored."""
-    if (
-        array.ndim == 1
-        or len(rows) < max(2000, len(array) / 5.5)
-        or array.strides[0] != array.itemsize
-    ):
+    if array.ndim == 1 or len(rows) < 500 or array.strides[0] != array.itemsize:
         return array[rows]
+    # NumPy would copy a block of rows before taking from it, so go to the array that it views.
+    base = array.base
+    if isinstance(base, np.ndarray) and base.strides == array.strides and base.flags.f_contiguous:
+        start = (array.ctypes.data - base.ctypes.data) // array.itemsize
+        if base.shape[1] == array.shape[1] and base.dtype == array.dtype:
+            array, rows = base, rows + start
     return np.take(array.T, rows, axis=1, mode="clip").T
 
 
@@ -135,11 +137,11 @@ class Problem:
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Problem._rebuild([self], lambda arrays: take_rows(arrays[0], index))
 
-    def blocks(self) -> list[Problem]:
+    def blocks(self, size: int = BLOCK) -> list[Problem]:
         """Views of consecutive rows."""
-        if len(self) <= BLOCK:
+        if len(self) <= size:
             return [self]
-        return [self.take(slice(i, i + BLOCK)) for i in range(0, len(self), BLOCK)]
+        return [self.take(slice(i, i + size)) for i in range(0, len(self), size)]
 
     @property
     def learnt(self) -> list[int]:

@@ -14,13 +14,14 @@ from typing import TypeVar
 import numpy as np
 
 from directdml.core.parts import Parts
-from directdml.core.problem import Array, Problem
+from directdml.core.problem import BLOCK, Array, Problem
 from directdml.core.splits import scramble
 
 R = TypeVar("R")
 Mask = Callable[[Problem], Array]
 PILOT_ROWS = 6000
 """About the most rows that the pilot takes from each arm or sample."""
+PART_CELLS = 2**22
 
 
 def _stratum_sizes(n_strata: int, part: Problem) -> Array:
@@ -76,6 +77,16 @@ class Rows:
         if self.complete:
             return Rows.of(pilot)
         return Rows(self.parts.map(partial(_silence, mask)), pilot, self.sizes, self.whole, mask)
+
+    def parts_for(self, width: int) -> Parts[Problem]:
+        """The parts, made longer in memory for work whose temporaries are only this wide.
+
+        Threads then wait for the interpreter less often.
+        """
+        if self.whole is None:
+            return self.parts
+        size = BLOCK * min(max(1, PART_CELLS // (BLOCK * max(1, width))), 4)
+        return replace(self.parts, items=self.whole.blocks(size))
 
     def gather(self) -> Problem:
         """Every row at once, for learners that cannot work from sums."""

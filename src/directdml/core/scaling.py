@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Scaler:
     def __call__(self, x: Array) -> Array:
         return (x - self.centre) / self.scale
 
-    @property
+    @cached_property
     def _far(self) -> bool:
         """Whether some column is so far from zero that centring afterwards would lose digits."""
         return bool(np.any(np.abs(self.centre) > 1e3 * self.scale))

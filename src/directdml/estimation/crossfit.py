@@ -17,7 +17,7 @@ from directdml.errors import Caution, ConvergenceError, DataError, count
 from directdml.estimation.blends import blend_outcomes, blend_representers
 from directdml.estimation.calibration import calibrate
 from directdml.estimation.folds import Folds
-from directdml.estimation.plan import Plan
+from directdml.estimation.plan import OutcomeFitter, Plan
 from directdml.estimation.scores import Scored, Scorer
 from directdml.estimation.targeting import target
 from directdml.riesz.risk import Stack
@@ -37,7 +37,8 @@ class Fitted:
 class Repeat:
     """One split's nuisance functions, and how they were chosen.
 
-    `simplest` holds the first candidate of each blend, which is the linear one.
+    `simplest` holds the first candidate of each blend, which is the linear one. `uncapped` is
+    the scorer before its weights were capped, if they were.
     """
 
     scorer: Scorer
@@ -45,6 +46,7 @@ class Repeat:
     candidates: pd.DataFrame = field(default_factory=pd.DataFrame)
     rounds: pd.DataFrame = field(default_factory=pd.DataFrame)
     simplest: Scored | None = None
+    uncapped: Scorer | None = None
 
 
 def _held_out(models: Sequence[Any], folds: Folds, fold: int, part: Problem) -> list[Array]:
@@ -79,8 +81,8 @@ def _fit_alpha(plan: Plan, seed: int, rows: Rows) -> Fitted:
     return Fitted(alpha=[plan.representers(rows, seed)])
 
 
-def _fit_gamma(plan: Plan, seed: int, rows: Rows) -> Fitted:
-    return Fitted(gamma=[plan.outcome(rows, seed)])
+def _fit_gamma(outcome: OutcomeFitter, seed: int, rows: Rows) -> Fitted:
+    return Fitted(gamma=[outcome(rows, seed)])
 
 
 def _fit_targeted(plan: Plan, weighting: str, iterations: int, seed: int, rows: Rows) -> Fitted:
@@ -189,21 +191,22 @@ def cross_fit(
     rng: np.random.Generator,
 ) -> list[Repeat]:
     """Every repeat, fold and nuisance function is one task."""
-    fitters: list[Callable[..., Fitted]] = [partial(_fit_alpha, plan), partial(_fit_gamma, plan)]
     if weighting is not None:
         _check_targeting(plan, rows)
-        fitters = [partial(_fit_targeted, plan, weighting, iterations)]
-    seed = int(rng.integers(2**30))
-    tasks = [
-        partial(_fit_fold, partial(fitter, seed + r), rows, folds, fold)
-        for r, folds in enumerate(splits)
-        for fitter in fitters
-        for fold in range(folds.count)
-    ]
+    seed, tasks = int(rng.integers(2**30)), []
+    for r, folds in enumerate(splits):
+        if weighting is None:
+            fitters = [partial(_fit_alpha, plan, seed + r)] * folds.count
+            fitters += [partial(_fit_gamma, fit, seed + r) for fit in plan.outcomes(rows, folds)]
+        else:
+            fitters = [partial(_fit_targeted, plan, weighting, iterations, seed + r)] * folds.count
+        tasks += [
+            partial(_fit_fold, f, rows, folds, k % folds.count) for k, f in enumerate(fitters)
+        ]
     done, repeats = run_tasks(tasks, "Cross-fitting", here=rows.whole is None), []
     for folds in splits:
         fits = [done.pop(0) for _ in range(folds.count)]
-        for fit in fits if len(fitters) > 1 else []:
+        for fit in fits if weighting is None else []:
             other = done.pop(0)
             fit.gamma, fit.cautions = other.gamma, fit.cautions + other.cautions
         if rows.whole is None:

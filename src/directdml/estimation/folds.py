@@ -25,6 +25,9 @@ class Folds:
     count: int
     label: Callable[[Problem], Array]
 
+    def inside(self, fold: int, part: Problem) -> Array:
+        return self.label(part) == fold
+
     def outside(self, fold: int, part: Problem) -> Array:
         return self.label(part) != fold
 

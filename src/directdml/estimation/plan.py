@@ -13,9 +13,10 @@ from sklearn.base import clone
 from directdml.core.foreign import is_smooth
 from directdml.core.rows import Rows
 from directdml.errors import Caution, DataError, EstimationWarning
+from directdml.estimation.folds import Folds
 from directdml.outcome.auto import candidates_for, fit_candidates
 from directdml.outcome.external import fit_external
-from directdml.outcome.linear import least_squares
+from directdml.outcome.linear import least_squares, least_squares_without_each
 from directdml.outcome.model import Regression
 from directdml.riesz.auto import candidates
 from directdml.riesz.base import RieszLearner
@@ -27,6 +28,7 @@ from directdml.riesz.matching import MatchingRiesz
 from directdml.riesz.model import Representer
 from directdml.riesz.neural import NeuralRiesz
 
+OutcomeFitter = Callable[[Rows, int], dict[str, Regression]]
 NAMED_LEARNERS: dict[str, type[RieszLearner]] = {
     "linear": LinearRiesz,
     "kernel": KernelRiesz,
@@ -84,13 +86,28 @@ def _alone(
     return {name: fit(rows, seed)}
 
 
+def _ready(fit: Regression, rows: Rows, seed: int) -> dict[str, Regression]:
+    return {"linear": fit}
+
+
 @dataclass(frozen=True)
 class Plan:
-    """`calibrate` says that α is the automatic blend, which ends with a balancing step."""
+    """`calibrate` says that α is the automatic blend, which ends with a balancing step.
+
+    `linear` says that γ is least squares, whose sums the folds can share.
+    """
 
     riesz: dict[str, RieszLearner]
-    outcome: Callable[[Rows, int], dict[str, Regression]]
+    outcome: OutcomeFitter
     calibrate: bool
+    linear: bool
+
+    def outcomes(self, rows: Rows, folds: Folds) -> list[OutcomeFitter]:
+        """What fits γ to each fold's training rows."""
+        if not self.linear or folds.count == 1 or rows.complete:
+            return [self.outcome] * folds.count
+        masks = [partial(folds.inside, fold) for fold in range(folds.count)]
+        return [partial(_ready, fit) for fit in least_squares_without_each(rows, masks)]
 
     def representers(self, rows: Rows, seed: int) -> dict[str, Representer]:
         return {name: learner._represent(rows, seed) for name, learner in self.riesz.items()}
@@ -124,12 +141,13 @@ class Plan:
             outcome = partial(fit_candidates, bounds, candidates_for(rows.pilot, bounds))
         elif not isinstance(regressor, str):
             outcome = partial(_alone, describe(regressor), partial(fit_external, regressor, bounds))
+        linear = isinstance(regressor, str) and not (automatic and flexible)
         if learner is None and flexible:
             members = candidates(rows)
             if rows.pilot.learnt:
                 members = {name: member._tuned(rows, rng) for name, member in members.items()}
-            return Plan(members, outcome, True), cautions
+            return Plan(members, outcome, True, linear), cautions
         learner = LinearRiesz() if learner is None else learner
         learner._require_streaming(rows)
         learner._generator(rows.pilot)
-        return Plan({describe(learner): learner}, outcome, False), cautions
+        return Plan({describe(learner): learner}, outcome, False, linear), cautions

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from directdml.core.rows import Rows
+from directdml.core.problem import Problem
+from directdml.core.rows import Mask, Rows
 from directdml.core.scaling import Scaler
 from directdml.errors import Caution, EstimationWarning
 from directdml.outcome.evidence import evidence_ridge
@@ -12,9 +15,20 @@ from directdml.outcome.model import Moments, Regression
 
 
 def least_squares(rows: Rows, seed: int) -> Regression:
+    pilot = rows.pilot
+    return _solve(pilot, Moments.of(rows, np.asarray, Scaler.fit(pilot.x, pilot.weight)))
+
+
+def least_squares_without_each(rows: Rows, folds: Sequence[Mask]) -> list[Regression]:
+    """One regression for each fold, fitted to all the others."""
+    pilot = rows.pilot
+    each = Moments.without_each(rows, folds, np.asarray, Scaler.fit(pilot.x, pilot.weight))
+    return [_solve(pilot, moments) for moments in each]
+
+
+def _solve(pilot: Problem, moments: Moments) -> Regression:
     """Collinear columns share their coefficient. An arm short of rows gets a ridge penalty."""
-    pilot, cautions = rows.pilot, list[Caution]()
-    moments = Moments.of(rows, np.asarray, Scaler.fit(pilot.x, pilot.weight))
+    cautions: list[Caution] = []
     p = pilot.x.shape[1]
     coef = np.zeros((1 + p, len(pilot.arms)))
     for a in pilot.active:

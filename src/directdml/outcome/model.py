@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
+from directdml.core.parts import add
 from directdml.core.problem import Array, Problem, Surface, take_rows
-from directdml.core.rows import Rows
+from directdml.core.rows import Mask, Rows
 from directdml.core.scaling import Scaler
 from directdml.errors import Caution
 
@@ -56,6 +57,10 @@ def _grams(features: Features, scaler: Scaler, level: float, part: Problem) -> t
     return grams / np.outer(scale, scale), counts
 
 
+def _level(pilot: Problem) -> float:
+    return float(np.average(pilot.y, weights=pilot.weight * pilot.observed))
+
+
 @dataclass(frozen=True)
 class Moments:
     """For each arm, the Gram matrix of (1, standardised features, y − level), and its rows."""
@@ -68,9 +73,24 @@ class Moments:
 
     @staticmethod
     def of(rows: Rows, features: Features, scaler: Scaler) -> Moments:
-        pilot = rows.pilot
-        level = float(np.average(pilot.y, weights=pilot.weight * pilot.observed))
-        grams, counts = rows.total(partial(_grams, features, scaler, level))
+        level = _level(rows.pilot)
+        sums = rows.total(partial(_grams, features, scaler, level))
+        return Moments._from_sums(features, scaler, level, *sums)
+
+    @staticmethod
+    def without_each(
+        rows: Rows, folds: Sequence[Mask], features: Features, scaler: Scaler
+    ) -> list[Moments]:
+        """The sums that leave out each fold in turn. Every row's products are formed just once."""
+        level = _level(rows.pilot)
+        sums = [rows.where(f).total(partial(_grams, features, scaler, level)) for f in folds]
+        others = (reduce(add, sums[:k] + sums[k + 1 :]) for k in range(len(sums)))
+        return [Moments._from_sums(features, scaler, level, *total) for total in others]
+
+    @staticmethod
+    def _from_sums(
+        features: Features, scaler: Scaler, level: float, grams: Array, counts: Array
+    ) -> Moments:
         return Moments(features, scaler, level, grams * counts.sum() / grams[:, 0, 0].sum(), counts)
 
     def regression(self, coef: Array) -> LinearRegression:

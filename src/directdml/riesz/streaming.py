@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from directdml.core.problem import Array, Problem, by_arm, take_rows
+from directdml.core.problem import Arm, Array, Problem, take_rows
 from directdml.core.rows import Rows
 from directdml.core.scaling import Scaler
-from directdml.divergences.base import Conjugate, Generator
+from directdml.divergences.base import Generator
 from directdml.riesz.bases import Basis
 from directdml.riesz.design import Block
 
 HESSIAN_ROWS = 60_000
 """Rows of the smallest learnt arm that an approximate Hessian aims to use."""
+RUN_BITS = 7
+"""It takes them in runs of 2⁷ neighbours, which memory delivers together."""
 
 
 @dataclass(frozen=True)
@@ -75,62 +77,71 @@ def scaler_of(rows: Rows, basis: Basis, pilot: Scaler, phi: Array) -> Scaler:
 
 
 def _arm_sums(scaler: Scaler, phi: Array, weights: Array) -> Array:
-    return np.vstack([weights.sum(axis=0), scaler.sums(phi, weights)]).T.ravel()
+    """For each row of `weights`, the weighted sums of one and of the standardised features."""
+    return np.column_stack([weights.sum(axis=1), scaler.sums(phi, weights.T).T])
 
 
 def _target(basis: Basis, scaler: Scaler, part: Problem) -> tuple[float, Array]:
-    n_arms = len(part.arms)
-    total, staying = np.zeros(n_arms * (1 + len(scaler.scale))), np.zeros((n_arms, len(part))).T
+    learnt = part.learnt
+    total, staying = np.zeros((len(part.arms), 1 + len(scaler.scale))), 0.0
     for term in part.terms if len(part) else ():
-        weights = by_arm(part.weight * term.coef, term.arm, n_arms)
-        weights[:, [a for a in range(n_arms) if a not in part.learnt]] = 0.0
+        weights = (term.arm == np.array(learnt)[:, None]) * (part.weight * term.coef)
         if term.moves:
-            total += _arm_sums(scaler, basis.transform(term.locate(part.x)), weights)
+            total[learnt] += _arm_sums(scaler, basis.transform(term.locate(part.x)), weights)
         else:
-            staying += weights
-    if staying.any():
-        total += _arm_sums(scaler, basis.transform(part.x), staying)
-    return part.weight.sum(), total
+            staying = staying + weights
+    if np.any(staying):
+        total[learnt] += _arm_sums(scaler, basis.transform(part.x), np.asarray(staying))
+    return part.weight.sum(), total.ravel()
 
 
-def _at_rows(
-    surface: LinearSurface, generator: Generator, part: Problem
-) -> tuple[Array, list[tuple[int, Array, Array, Conjugate]]]:
-    """Φ, and for each learnt arm its observed rows, their masses and g* at them."""
-    phi, found = surface.basis.transform(part.x), []
-    mass = part.weight * part.mass
-    duals = surface.scaler.times(phi, surface.coef[1:, part.learnt]) + surface.coef[0, part.learnt]
-    for v, a in zip(duals.T, part.learnt, strict=True):
-        rows, arm = np.flatnonzero((part.arm == a) & (mass > 0)), part.arms[a]
-        found.append((a, rows, mass[rows], generator.conjugate(v[rows], arm.sign, arm.floor)))
-    return phi, found
+@dataclass(frozen=True)
+class _Members:
+    """What every pass needs of a part: for each learnt arm, its observed rows and their masses."""
+
+    x: Array
+    position: Array
+    arms: dict[int, tuple[Arm, Array, Array]]
+
+    @staticmethod
+    def of(part: Problem) -> _Members:
+        mass = part.weight * part.mass
+        rows = {a: np.flatnonzero((part.arm == a) & (mass > 0)) for a in part.learnt}
+        arms = {a: (part.arms[a], own, mass[own]) for a, own in rows.items()}
+        return _Members(part.x, part.position, arms)
 
 
-def _gradient(surface: LinearSurface, generator: Generator, part: Problem) -> tuple[float, Array]:
-    value, sums = 0.0, np.zeros(surface.coef.shape[::-1])
-    if len(part):
+def _gradient(surface: LinearSurface, generator: Generator, part: _Members) -> tuple[float, Array]:
+    value, sums, learnt = 0.0, np.zeros(surface.coef.shape[::-1]), list(part.arms)
+    if len(part.x):
         with np.errstate(all="ignore"):
-            phi, found = _at_rows(surface, generator, part)
-            weights = np.zeros((len(found), len(part)))
-            for k, (_, rows, mass, conjugate) in enumerate(found):
+            phi = surface.basis.transform(part.x)
+            slopes = surface.scaler.times(phi, surface.coef[1:, learnt])
+            weights = np.zeros((len(learnt), len(phi)))
+            for k, (a, (arm, rows, mass)) in enumerate(part.arms.items()):
+                v = slopes[:, k].take(rows) + surface.coef[0, a]
+                conjugate = generator.conjugate(v, arm.sign, arm.floor)
                 value += mass @ conjugate.value
-                weights[k, rows] = mass * conjugate.alpha
-            sums[part.learnt] = _arm_sums(surface.scaler, phi, weights.T).reshape(len(found), -1)
+                weights[k][rows] = mass * conjugate.alpha
+            sums[learnt] = _arm_sums(surface.scaler, phi, weights)
     return value, sums.ravel()
 
 
-def _hessian(surface: LinearSurface, generator: Generator, stride: int, part: Problem) -> Array:
-    size = len(surface.coef)
-    grams = np.zeros((len(part.arms), size, size))
-    if stride > 1:
-        rows = np.flatnonzero(part.position // 64 % stride == 0)
-        part = replace(part, terms=()).take(rows)
-    if len(part):
-        phi, found = _at_rows(surface, generator, part)
-        for a, rows, mass, conjugate in found:
-            scaled = np.column_stack([np.ones(len(rows)), surface.scaler(take_rows(phi, rows))])
-            scaled *= np.sqrt(stride * mass * conjugate.curvature)[:, None]
-            grams[a] = scaled.T @ scaled
+def _hessian(surface: LinearSurface, generator: Generator, stride: int, part: _Members) -> Array:
+    size, n_arms = surface.coef.shape
+    grams, scaler = np.zeros((n_arms, size, size)), surface.scaler
+    scale = np.r_[1.0, scaler.scale]
+    for a, (arm, rows, mass) in part.arms.items():
+        chosen = np.flatnonzero((part.position[rows] >> RUN_BITS) % stride == 0)
+        if len(chosen):
+            phi = surface.basis.transform(take_rows(part.x, rows[chosen]))
+            block = np.empty((size, len(chosen)))
+            block[0] = 1.0
+            np.subtract(phi.T, scaler.centre[:, None], out=block[1:])
+            v = (surface.coef[:, a] / scale) @ block
+            curvature = generator.conjugate(v, arm.sign, arm.floor).curvature
+            block *= np.sqrt(stride * mass[chosen] * curvature)
+            grams[a] = block @ block.T / np.outer(scale, scale)
     return grams
 
 
@@ -142,10 +153,12 @@ class StreamedDesign:
     def __init__(
         self, rows: Rows, basis: Basis, scaler: Scaler, blocks: list[Block], generator: Generator
     ) -> None:
-        self.rows, self.basis, self.scaler, self.generator = rows, basis, scaler, generator
+        self.basis, self.scaler, self.generator = basis, scaler, generator
+        parts = rows.parts_for(max(len(basis.names), rows.pilot.x.shape[1]))
+        self.parts = parts.map(_Members.of).kept()
         self.blocks, self.n_arms = blocks, len(rows.pilot.arms)
         self.selector = _selector(blocks, self.n_arms, len(basis.names))
-        self.weight, target = rows.total(partial(_target, basis, scaler))
+        self.weight, target = parts.total(partial(_target, basis, scaler))
         self.target = self.selector @ target / self.weight
         self.scale = 1.0 if rows.pilot.signed else float(np.abs(self.target).max()) or 1.0
         self.stride = max(1, int(rows.sizes[rows.pilot.learnt].min()) // HESSIAN_ROWS)
@@ -156,12 +169,12 @@ class StreamedDesign:
 
     def gradient(self, theta: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
-            value, sums = self.rows.total(partial(_gradient, self._surface(theta), self.generator))
+            value, sums = self.parts.total(partial(_gradient, self._surface(theta), self.generator))
             risk = float(value / self.weight - self.target @ theta)
             gradient = self.selector @ sums / self.weight - self.target
             return (risk if np.isfinite(risk + gradient.sum()) else np.inf), gradient
 
     def hessian(self, theta: Array, exact: bool) -> Array:
         stride = 1 if exact else self.stride
-        grams = self.rows.total(partial(_hessian, self._surface(theta), self.generator, stride))
+        grams = self.parts.total(partial(_hessian, self._surface(theta), self.generator, stride))
         return self.selector @ block_diag(*grams) @ self.selector.T / self.weight
