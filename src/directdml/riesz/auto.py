@@ -127,6 +127,16 @@ def candidates(rows: Rows) -> dict[str, RieszLearner]:
     return members
 
 
+class _Kernel(KernelRiesz):
+    """A kernel model whose bandwidth and penalty are chosen once, if the table is small."""
+
+    def _tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
+        if not (rows.complete and rows.pilot.learnt):
+            return self
+        width, _, choices = self._search(rows, rng)
+        return KernelRiesz(bandwidth=width, penalty=max(choice.penalty for choice in choices))
+
+
 class _Flat(_Candidate):
     def _learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
         problem = rows.gather()
@@ -152,5 +162,5 @@ class _Sceptical(StackedRiesz):
 
 def automatic_stack(rows: Rows) -> StackedRiesz:
     """The candidates as one learner, for when α itself is the answer, so a kernel joins them."""
-    smooth = {"kernel": KernelRiesz()} if rows.pilot.x.shape[1] else {}
+    smooth = {"kernel": _Kernel()} if rows.pilot.x.shape[1] else {}
     return _Sceptical({"constant": _Flat()} | candidates(rows) | smooth)

@@ -16,6 +16,7 @@ from directdml.core.splits import holdouts
 from directdml.errors import DataError
 from directdml.riesz.base import RieszLearner, require_count
 from directdml.riesz.bases import Basis, require_room
+from directdml.riesz.design import Choice
 from directdml.riesz.fitting import LinearFit, check_penalty
 from directdml.riesz.model import Representer
 
@@ -95,7 +96,10 @@ class KernelRiesz(RieszLearner):
             bases[width] = Basis(partial(_features, scaler, width, mapping), names, prescaled=True)
         return bases
 
-    def _learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+    def _search(
+        self, rows: Rows, rng: np.random.Generator
+    ) -> tuple[float, LinearFit, list[Choice]]:
+        """The best bandwidth, with its basis and its penalties."""
         generator, strength = self._generator(rows.pilot), check_penalty(self.penalty)
         bases, masks = self._bases(rows.pilot, rng), holdouts(rows.pilot, 3, rng)
         tried = []
@@ -106,6 +110,9 @@ class KernelRiesz(RieszLearner):
             tried.append((risk, width, fit, choices if strength is None else fit.fixed(strength)))
             if len(tried) > 2 and risk > tried[-2][0]:
                 break
-        _, width, fit, choices = min(tried, key=lambda candidate: candidate[0])
+        return min(tried, key=lambda candidate: candidate[0])[1:]
+
+    def _learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        width, fit, choices = self._search(rows, rng)
         fitted = fit.solve(choices, 1e-10)
         return replace(fitted, details={"bandwidth": width, "penalty": fitted.details["penalty"]})
