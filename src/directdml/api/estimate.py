@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from directdml.core.runtime import workers
 from directdml.diagnostics.checks import assumption_cautions, refuse_copies
 from directdml.errors import Caution, DataError, EstimationWarning, issue
 from directdml.estimands.study import Study, prepare
-from directdml.estimation.fit import Fit, Setup
+from directdml.estimation.fit import Average, Fit, Setup
 from directdml.estimation.folds import Folds, automatic_repeats, draw_folds, given_folds
 from directdml.estimation.plan import all_smooth, check_regressor, describe, riesz_learner
 from directdml.estimation.scores import METHODS
@@ -193,7 +194,7 @@ def estimate(
         adapts = all_smooth(learner, regressor, False)
         cautions = [
             *study.cautions,
-            *rowwise.cautions(),
+            *(replace(rowwise, scorer=Average(fit.uncapped)) if fit.moved else rowwise).cautions(),
             *assumption_cautions(rows.pilot, rows.complete, study.bounds, adapts),
             *_method_cautions(fit, method),
             *fit.cautions,

@@ -18,21 +18,21 @@ from scipy.special import ndtri
 from directdml.core.problem import Array
 from directdml.errors import ConvergenceError, DataError
 from directdml.estimation.fit import Fit
-from directdml.estimation.scores import Scored, Split, combine, covariance, means
+from directdml.estimation.scores import Scored, Scorer, Split, combine, covariance, means
 from directdml.tables.encoding import Encoder
 from directdml.tables.frames import find_column
 
 
-def _scales(part: Scored) -> list[Array]:
-    problem = part.problem
+def _scales(uncapped: Scorer, part: Scored) -> list[Array]:
+    problem, free = part.problem, uncapped(part.problem)
     with np.errstate(invalid="ignore", over="ignore"):
-        nu = 2 * problem.functional(part.alpha) - part.weights * part.alpha[0]
+        nu = 2 * problem.functional(free.alpha) - free.weights * free.alpha[0]
     return [problem.mass * part.residual**2, nu]
 
 
-def _influences(split: Split, sigma2: float, nu2: float, part: Scored) -> Array:
+def _influences(split: Split, uncapped: Scorer, sigma2: float, nu2: float, part: Scored) -> Array:
     """Of the estimate, and of σ·ν."""
-    sigma, nu = _scales(part)
+    sigma, nu = _scales(uncapped, part)
     product = nu2 * (sigma - part.problem.mass * sigma2) + sigma2 * (nu - nu2)
     return np.array([split.influence(part), product / (2 * np.sqrt(sigma2 * nu2) or 1.0)])
 
@@ -49,15 +49,15 @@ class Scale:
     @staticmethod
     def of(fit: Fit, method: str) -> Scale:
         rows = []
-        for split in fit.splits(method):
+        for split, uncapped in zip(fit.splits(method), fit.uncapped, strict=True):
             scored = fit.parts.map(split.scorer)
-            sigma2, nu2 = means(scored, _scales)
+            sigma2, nu2 = means(scored, partial(_scales, uncapped))
             if not 0 < nu2 < np.inf:
                 raise ConvergenceError(
                     f"The Riesz representer fits too poorly to bound the bias (ν² = {nu2:.3g}). "
                     "Use a penalty, or riesz='auto'."
                 )
-            matrix = covariance(scored, partial(_influences, split, sigma2, nu2))
+            matrix = covariance(scored, partial(_influences, split, uncapped, sigma2, nu2))
             matrix[0, 0] = max(matrix[0, 0], np.nan_to_num(split.variance)) + fit.remainder
             rows.append((split.estimate, sigma2, nu2, matrix))
         return Scale(*map(np.array, zip(*rows, strict=True)))

@@ -11,7 +11,9 @@ from directdml.core.parts import Parts
 from directdml.core.problem import Problem
 from directdml.errors import Caution, DataError
 from directdml.estimands.study import Study
-from directdml.estimation.crossfit import Repeat, cross_fit
+from directdml.estimation.calibration import calibrate
+from directdml.estimation.capping import cap_cautions, choose_caps, forgone_variance, moved_share
+from directdml.estimation.crossfit import Repeat, Stored, cross_fit
 from directdml.estimation.folds import Folds
 from directdml.estimation.plan import Plan
 from directdml.estimation.remainder import remaining_bias
@@ -50,13 +52,16 @@ class Average:
 
 @dataclass(frozen=True)
 class Fit:
-    """`remainder` is the variance added for second-order bias, by the automatic learners only."""
+    """`remainder` is variance that the score does not show, and `moved` the share of an arm's
+    weight that a cap handed to other rows. Both are zero unless both learners are automatic.
+    """
 
     study: Study
     setup: Setup
     repeats: list[Repeat]
-    remainder: float
     cautions: list[Caution]
+    remainder: float = 0.0
+    moved: float = 0.0
     _splits: dict[str, list[Split]] = field(default_factory=dict)
 
     @staticmethod
@@ -69,12 +74,26 @@ class Fit:
         cautions += [
             caution for repeat in repeats for fit in repeat.fits for caution in fit.cautions
         ]
-        fit = Fit(study, setup, repeats, 0.0, cautions)
-        if plan.calibrate and isinstance(setup.regressor, str) and setup.regressor == "auto":
-            scored = [repeat.scorer(fit.problem) for repeat in repeats]
-            linear = [repeat.simplest for repeat in repeats if repeat.simplest]
-            return replace(fit, remainder=remaining_bias(scored, linear) ** 2)
-        return fit
+        fit = Fit(study, setup, repeats, cautions)
+        automatic = isinstance(setup.regressor, str) and setup.regressor == "auto"
+        return fit._finished() if plan.calibrate and automatic else fit
+
+    def _finished(self) -> Fit:
+        """The default's last steps, which rely on γ being flexible too."""
+        free = [repeat.scorer(self.problem) for repeat in self.repeats]
+        pairs = [(scored, calibrate(scored, choose_caps(scored))) for scored in free]
+        bias = remaining_bias(free, [repeat.simplest for repeat in self.repeats if repeat.simplest])
+        moved = float(np.median([moved_share(*pair) for pair in pairs]))
+        return replace(
+            self,
+            repeats=[
+                replace(repeat, scorer=Stored(capped), uncapped=repeat.scorer)
+                for repeat, (_, capped) in zip(self.repeats, pairs, strict=True)
+            ],
+            cautions=self.cautions + cap_cautions(moved),
+            remainder=bias**2 + float(np.median([forgone_variance(*pair) for pair in pairs])),
+            moved=moved,
+        )
 
     @property
     def problem(self) -> Problem:
@@ -91,6 +110,11 @@ class Fit:
     @property
     def average(self) -> Scorer:
         return Average([repeat.scorer for repeat in self.repeats])
+
+    @property
+    def uncapped(self) -> list[Scorer]:
+        """Each repeat's scorer before any cap, which would hide how poor the overlap is."""
+        return [repeat.uncapped or repeat.scorer for repeat in self.repeats]
 
     def splits(self, method: str) -> list[Split]:
         if method not in self._splits:

@@ -72,6 +72,7 @@ def describe_fit(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
         "learners": _learners(fit),
         "rounds": rounds / len(fit.repeats),
         "remainder": math.sqrt(fit.remainder),
+        "capped_share": fit.moved,
         "versions": {"directdml": __version__, "python": platform.python_version(), **versions},
     }
     return plain(record)

@@ -98,16 +98,20 @@ def facts(result: Result) -> list[tuple[str, str]]:
     method += f", clustered by {settings['cluster']}" * (settings["cluster"] is not None)
     method += f", derivative step {asked.get('step', 0):.3g}" * ("step" in asked)
     rows = f"{result.n:,}" + f", target {asked.get('n_target', 0):,}" * ("n_target" in asked)
+    moved = result._record.get("capped_share") or 0.0
+    rows += f" (effective: {sizes_text(result.effective_sample_size)})"
+    capped = [("Weight cap", f"moved {moved:.1%} of an arm's weight to other rows")] * (moved > 0)
     tested = [("p-value", p_text(result.p_value))] * (asked["null"] is not None)
     return [
         ("Estimate", figure(result.estimate, error)),
         ("Standard error", figure(error, error)),
         ("95% interval", "none" if math.isnan(error) else f"{low} to {high}"),
         *tested,
-        ("Rows", f"{rows} (effective: {sizes_text(result.effective_sample_size)})"),
+        ("Rows", rows),
         ("Balance", balance_text(result._brief_balance)),
         ("Method", method),
         ("Riesz model", _learner(result, "riesz", "riesz_used")),
+        *capped,
         ("Outcome model", _learner(result, "outcome", "regressor_used")),
     ]
 
