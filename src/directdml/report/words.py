@@ -100,7 +100,8 @@ def facts(result: Result) -> list[tuple[str, str]]:
     rows = f"{result.n:,}" + f", target {asked.get('n_target', 0):,}" * ("n_target" in asked)
     moved = result._record.get("capped_share") or 0.0
     rows += f" (effective: {sizes_text(result.effective_sample_size)})"
-    capped = [("Weight cap", f"moved {moved:.1%} of an arm's weight to other rows")] * (moved > 0)
+    share = f"{moved:.1%}" if moved >= 0.001 else "under 0.1%"
+    capped = [("Weight cap", f"moved {share} of an arm's weight to other rows")] * (moved > 0)
     tested = [("p-value", p_text(result.p_value))] * (asked["null"] is not None)
     return [
         ("Estimate", figure(result.estimate, error)),
