@@ -15,11 +15,12 @@ from benchmarks.tables import publish
 
 N = 1500
 DESIGNS = {
-    "noise varies with x": (lambda d, x: np.exp(0.8 * x[:, 0]), 0.0),
-    "noise varies with the arm": (lambda d, x: 1.0 + 2 * d, 0.0),
-    "noise varies with x, γ misspecified too": (lambda d, x: np.exp(0.8 * x[:, 0]), 0.3),
+    "noise steps up with x": (False, lambda d, x: 0.3 + 2 * (x[:, 0] > 0), 0.0),
+    "the same, γ misspecified too": (False, lambda d, x: 0.3 + 2 * (x[:, 0] > 0), 0.3),
+    "noise grows in the tail of x": (True, lambda d, x: np.exp(0.8 * x[:, 0]), 0.0),
+    "noise varies with the arm": (False, lambda d, x: 1.0 + 2 * d, 0.0),
 }
-"""The noise's sd, and the size of a curve in the outcome that the linear γ cannot follow."""
+"""Whether x is Gaussian or uniform, the noise's sd, and the size of a curve in the outcome."""
 METHODS = {
     "none": {},
     "residual": {"weighting": "residual"},
@@ -31,8 +32,8 @@ METHODS = {
 
 def _draw(design: str, seed: int) -> list[dict[str, object]]:
     warnings.simplefilter("ignore", dd.Caution)
-    rng, (noise, curve) = np.random.default_rng(seed), DESIGNS[design]
-    x = rng.normal(size=(N, 3))
+    rng, (tails, noise, curve) = np.random.default_rng(seed), DESIGNS[design]
+    x = rng.normal(size=(N, 3)) if tails else rng.uniform(-2, 2, (N, 3))
     pi = expit(1.2 * np.abs(x[:, 0]) + 0.3 * x[:, 1] - 1)
     d, error = (rng.random(N) < pi).astype(float), rng.normal(size=N)
     error *= noise(d, x)
@@ -40,7 +41,7 @@ def _draw(design: str, seed: int) -> list[dict[str, object]]:
     oracle, rows = 1 + (d / pi - (1 - d) / (1 - pi)) * error, []
     for method, options in METHODS.items():
         result = dd.estimate(
-            data, dd.ATE("d"), outcome="y", riesz=dd.LinearRiesz(penalty=0.01), regressor="linear",
+            data, dd.ATE("d"), outcome="y", riesz="linear", regressor="linear",
             repeats=1, random_state=seed, n_jobs=1, **options,
         )  # fmt: skip
         miss = result.estimate - 1
@@ -63,7 +64,7 @@ def run(quick: bool) -> None:
     draws = pd.DataFrame([row for rows in Parallel(-1)(jobs) for row in rows])
     means = draws.groupby(["Design", "Targeting"], sort=False).mean()
     summary = {
-        "Squared distance to the oracle score": means.distance.map("{:.2f}".format),
+        "Squared distance to the oracle score": means.distance.map("{:,.2f}".format),
         "RMSE": (means.square**0.5).map("{:.3f}".format),
         "Coverage": means.covered.map("{:.1%}".format),
     }
