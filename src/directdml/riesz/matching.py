@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 from math import comb
 from typing import Any
 
@@ -21,6 +21,8 @@ from directdml.riesz.risk import Stack
 
 TIE = 1e-9
 """Standardised distances this close are equal."""
+BATCH = 256
+"""Balls searched at a time. Each is a Python list, and many at once slow the garbage collector."""
 
 
 def _merge(points: Array, *values: Array) -> tuple[Array, ...]:
@@ -31,11 +33,14 @@ def _merge(points: Array, *values: Array) -> tuple[Array, ...]:
 
 def _pairs(tree: KDTree, centres: Array, radius: Array) -> tuple[Array, Array]:
     """Every (ball, point inside it)."""
-    checkpoint()
-    found = tree.query_ball_point(centres, radius + TIE, return_sorted=False)
-    sizes = np.fromiter(map(len, found), np.intp, len(found))
-    inside = np.fromiter((i for ball in found for i in ball), np.intp, sizes.sum())
-    return np.repeat(np.arange(len(centres)), sizes), inside
+    sizes, inside = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+    for start in range(0, len(centres), BATCH):
+        checkpoint()
+        rows = slice(start, start + BATCH)
+        found = tree.query_ball_point(centres[rows], radius[rows] + TIE, return_sorted=False)
+        sizes.append(np.fromiter(map(len, found), np.intp, len(found)))
+        inside.append(np.fromiter(chain.from_iterable(found), np.intp, sizes[-1].sum()))
+    return np.repeat(np.arange(len(centres)), np.concatenate(sizes)), np.concatenate(inside)
 
 
 def _monomials(offsets: Array, degree: int) -> Array:
