@@ -41,6 +41,6 @@ def measure(call: Callable[[], Any]) -> Measure:
 
 
 def best_of(times: int, call: Callable[[], Any]) -> Measure:
-    """The least time and the greatest peak."""
-    runs = [measure(call) for _ in range(times)]
+    """The least time and the greatest peak. No run holds memory while the next one is timed."""
+    runs = [measure(call)._replace(value=None) for _ in range(times - 1)] + [measure(call)]
     return Measure(min(run.seconds for run in runs), max(run.peak for run in runs), runs[-1].value)

@@ -43,7 +43,7 @@ def _growth(quick: bool) -> None:
         p = 3 if isinstance(learner, dd.MatchingRiesz) else 10
         tables = [large(size, p, True, curved=True).drop(columns="y") for size in (n, 10 * n)]
         calls = [partial(_fit, learner, data) for data in tables]
-        small, big = best_of(2, calls[0]).seconds, measure(calls[1]).seconds
+        small, big = (best_of(2, call).seconds for call in calls)
         rows.append(
             {
                 "Learner": f"`{type(learner).__name__}`",

@@ -52,10 +52,10 @@ def _linear_work(n: int, mixed: bool) -> Iterator[dict[str, str]]:
         controls, treated = (data.loc[data.d == arm, names].to_numpy() for arm in (0, 1))
         return ec.calibrate(controls, treated, objective=ec.Objective.ENTROPY)
 
-    ours = best_of(3, lambda: dd.balancing_weights(data, dd.ATT("d"), covariates=names))
+    ours = best_of(4, lambda: dd.balancing_weights(data, dd.ATT("d"), covariates=names))
     note = f"imbalance {ours.value._rowwise.balance(shapes=False).smd_after.abs().max():.0e}"
     yield _row(
-        f"Entropy balancing, {size}", ours, "empirical_calibration", best_of(2, calibrate), note
+        f"Entropy balancing, {size}", ours, "empirical_calibration", best_of(4, calibrate), note
     )
 
     draw = Draw(data, "ate", 1.0)

@@ -59,7 +59,7 @@ def _draw(design: str, seed: int) -> list[dict[str, object]]:
 
 def run(quick: bool) -> None:
     jobs = [
-        delayed(_draw)(design, seed) for design in DESIGNS for seed in range(3 if quick else 200)
+        delayed(_draw)(design, seed) for design in DESIGNS for seed in range(3 if quick else 100)
     ]
     draws = pd.DataFrame([row for rows in Parallel(-1)(jobs) for row in rows])
     means = draws.groupby(["Design", "Targeting"], sort=False).mean()
