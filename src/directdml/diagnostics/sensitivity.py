@@ -23,14 +23,16 @@ from directdml.tables.encoding import Encoder
 from directdml.tables.frames import find_column
 
 
-def _scales(uncapped: Scorer, part: Scored) -> list[Array]:
-    problem, free = part.problem, uncapped(part.problem)
+def _scales(uncapped: Scorer | None, part: Scored) -> list[Array]:
+    problem, free = part.problem, part if uncapped is None else uncapped(part.problem)
     with np.errstate(invalid="ignore", over="ignore"):
         nu = 2 * problem.functional(free.alpha) - free.weights * free.alpha[0]
     return [problem.mass * part.residual**2, nu]
 
 
-def _influences(split: Split, uncapped: Scorer, sigma2: float, nu2: float, part: Scored) -> Array:
+def _influences(
+    split: Split, uncapped: Scorer | None, sigma2: float, nu2: float, part: Scored
+) -> Array:
     """Of the estimate, and of σ·ν."""
     sigma, nu = _scales(uncapped, part)
     product = nu2 * (sigma - part.problem.mass * sigma2) + sigma2 * (nu - nu2)
@@ -49,15 +51,15 @@ class Scale:
     @staticmethod
     def of(fit: Fit, method: str) -> Scale:
         rows = []
-        for split, uncapped in zip(fit.splits(method), fit.uncapped, strict=True):
+        for split, repeat in zip(fit.splits(method), fit.repeats, strict=True):
             scored = fit.parts.map(split.scorer)
-            sigma2, nu2 = means(scored, partial(_scales, uncapped))
+            sigma2, nu2 = means(scored, partial(_scales, repeat.uncapped))
             if not 0 < nu2 < np.inf:
                 raise ConvergenceError(
                     f"The Riesz representer fits too poorly to bound the bias (ν² = {nu2:.3g}). "
                     "Use a penalty, or riesz='auto'."
                 )
-            matrix = covariance(scored, partial(_influences, split, uncapped, sigma2, nu2))
+            matrix = covariance(scored, partial(_influences, split, repeat.uncapped, sigma2, nu2))
             matrix[0, 0] = max(matrix[0, 0], np.nan_to_num(split.variance)) + fit.remainder
             rows.append((split.estimate, sigma2, nu2, matrix))
         return Scale(*map(np.array, zip(*rows, strict=True)))

@@ -54,7 +54,7 @@ def _held_out(models: Sequence[Any], folds: Folds, fold: int, part: Problem) -> 
     for block in (
         [part] if not all(getattr(m, "blockwise", True) for m in models) else part.blocks()
     ):
-        own = block if folds.count == 1 else block.take(folds.label(block) == fold)
+        own = block if folds.count == 1 else block.take(folds.inside(fold, block))
         found.append([own.evaluate(model) for model in models])
     return [np.hstack(pieces) for pieces in zip(*found, strict=True)]
 
@@ -72,7 +72,7 @@ def _fit_fold(fit: Callable[[Rows], Fitted], rows: Rows, folds: Folds, fold: int
                 rounds[r] = dict(zip(models, values, strict=True))
                 for model, value in zip(models.values(), values, strict=True):
                     if getattr(model, "cap", np.inf) < np.inf:
-                        seen = rows.whole.observed[folds.label(rows.whole) == fold]
+                        seen = rows.whole.observed[folds.inside(fold, rows.whole)]
                         fitted.cautions += model.capped(value[0, seen])
     return fitted
 
