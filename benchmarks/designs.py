@@ -16,17 +16,21 @@ from scipy.special import expit
 
 Surface = Callable[[np.ndarray], np.ndarray]
 TRUTH_ROWS = 4_000_000
-ACTIVE = 10  # No design depends on more covariates than this.
+ACTIVE = 10  # No propensity of an ATT, and no effect, depends on more covariates than this.
 
 
 @dataclass(frozen=True)
 class Draw:
-    """One data set, the question put to it, and the right answer."""
+    """One data set, the question put to it, and the right answer.
+
+    `oracle` is the one-step estimate with the true γ and α, whose error no method removes.
+    """
 
     data: pd.DataFrame
     estimand: str
     truth: float
     target: pd.DataFrame | None = None
+    oracle: float = np.nan
 
 
 def gaussian(rng: np.random.Generator, n: int, p: int, rho: float = 0.3) -> np.ndarray:
@@ -84,7 +88,13 @@ class Binary:
             y = mean + (0.5 + 2 * d) * np.exp(0.3 * x[:, 0]) * rng.normal(size=self.n)
         else:
             y = mean + rng.normal(size=self.n)
-        return Draw(table(self.observed(x), y=y, d=d), self.estimand, self.truth)
+        chance = expit(self.logit(x))
+        effect, treated = self.mean(1.0, x) - self.mean(0.0, x), d / d.mean()
+        oracle = effect + (d / chance - (1 - d) / (1 - chance)) * (y - mean)
+        if self.estimand == "att":
+            oracle = treated * effect + (treated - (1 - d) * chance / (1 - chance) / d.mean()) * (y - mean)
+        data = table(self.observed(x), y=y, d=d)
+        return Draw(data, self.estimand, self.truth, oracle=float(oracle.mean()))
 
 
 @dataclass(frozen=True)
@@ -112,7 +122,9 @@ class Continuous:
         rng = _generator(self.name, index)
         d, x = self._sample(rng, self.n)
         y = self.response(d, x) + rng.normal(size=self.n)
-        return Draw(table(x, y=y, d=d), "ame", self.truth)
+        slope = (self.response(d + 1e-4, x) - self.response(d - 1e-4, x)) / 2e-4
+        oracle = slope + (d - self.dose(x)) * (y - self.response(d, x))
+        return Draw(table(x, y=y, d=d), "ame", self.truth, oracle=float(oracle.mean()))
 
 
 @dataclass(frozen=True)
@@ -242,4 +254,38 @@ _ALL: list[Design] = [
     ),
     Shifted("covariate-shift", 1000, 5, lambda x: x[:, 0] + 0.5 * x[:, 1] ** 2 + np.sin(x[:, 2])),
 ]
-DESIGNS: dict[str, Design] = {design.name: design for design in _ALL}
+
+
+def _one(x: np.ndarray) -> np.ndarray:
+    return np.ones(len(x))
+
+
+def _many(x: np.ndarray) -> np.ndarray:
+    return x.sum(axis=1) / np.sqrt(x.shape[1])
+
+
+def _pairs(x: np.ndarray) -> np.ndarray:
+    return x[:, 0] * x[:, 1] + x[:, 2] * x[:, 3]
+
+
+def _signs(x: np.ndarray) -> np.ndarray:
+    return np.sign(x[:, 0] * x[:, 1] * x[:, 2])
+
+
+_HARD: list[Design] = [
+    Binary("pairs", "ate", 2000, 20, lambda x: np.tanh(_pairs(x)), _pairs, _one, rho=0.0),
+    Binary("three-way", "ate", 2000, 8, lambda x: 0.8 * _signs(x), _signs, _one, rho=0.0),
+    Binary("many-weak", "ate", 1000, 100, lambda x: 0.8 * _many(x), _many, _one, rho=0.0),
+    Binary(
+        "thin-overlap",
+        "ate",
+        2000,
+        5,
+        lambda x: 1.6 * x[:, 0],
+        linear_base,
+        lambda x: 1 + 2 * np.maximum(-x[:, 0] - 1, 0),
+    ),
+]
+"""Confounding with no main effects, or spread thinly, and an effect where overlap is thin."""
+DESIGNS: dict[str, Design] = {design.name: design for design in _ALL + _HARD}
+HARD = [design.name for design in _HARD]

@@ -110,4 +110,6 @@ PEERS: dict[str, Callable[[Draw, int], Answer]] = {
 
 def peers_for(design: str) -> list[str]:
     """Lasso learners join where there are many covariates, so that the comparison is fair."""
-    return [name for name in PEERS if "lasso" not in name or design in {"wide", "ihdp", "acic"}]
+    if design in ("ihdp-last", "acic-2017"):
+        return []  # These have published figures.
+    return [name for name in PEERS if "lasso" not in name or design in {"wide", "many-weak", "ihdp", "acic"}]

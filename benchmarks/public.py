@@ -9,15 +9,32 @@ import pandas as pd
 
 from benchmarks.designs import Draw, table
 
+FROM_FOLDER = ("ihdp", "ihdp-last", "acic-2017")
 NSW_EXPERIMENT = 1794.34
-DRAWS = {"ihdp": 50, "acic": 10, "nsw-cps": 1}
+DRAWS = {"ihdp": 50, "ihdp-last": 100, "acic": 10, "acic-2017": 16, "nsw-cps": 1}
 
 
 def ihdp(index: int, folder: Path) -> Draw:
-    """IHDP (Hill 2011), from a folder of `ihdp_npci_<k>.csv` files. The truth is in-sample."""
-    raw = np.loadtxt(folder / f"ihdp_npci_{index + 1}.csv", delimiter=",")
+    """IHDP (Hill 2011), from `ihdp/ihdp_npci_<k>.csv`. The truth is in-sample."""
+    raw = np.loadtxt(folder / "ihdp" / f"ihdp_npci_{index + 1}.csv", delimiter=",")
     truth = float(np.mean(raw[:, 4] - raw[:, 3]))
     return Draw(table(raw[:, 5:], y=raw[:, 1], d=raw[:, 0]), "ate", truth)
+
+
+def ihdp_last(index: int, folder: Path) -> Draw:
+    """Realisations 901 to 1,000 of IHDP, from `ihdp-901-1000.npz`."""
+    stored = np.load(folder / "ihdp-901-1000.npz")
+    x, d = stored["x"], stored["t"]
+    x, d = x[index] if x.ndim == 3 else x, d[index] if d.ndim == 2 else d
+    return Draw(table(x, y=stored["y"][index], d=d), "ate", float(stored["truth"][index]))
+
+
+def acic_2017(index: int, folder: Path) -> Draw:
+    """One draw of a setting of ACIC 2017 (Hahn, Dorie and Murray). Odd ones are strongly confounded."""
+    stored = np.load(folder / "acic-2017.npz")
+    x = pd.get_dummies(pd.read_csv(folder / "acic-2017-covariates.csv.gz"), drop_first=True)
+    data = table(x.to_numpy(float), y=stored["y"][index], d=1.0 * stored["z"][index])
+    return Draw(data, "ate", float(stored["effect"][index].mean()))
 
 
 def acic(index: int) -> Draw:
@@ -43,11 +60,11 @@ def nsw_cps() -> Draw:
     return Draw(data, "att", NSW_EXPERIMENT)
 
 
-def load(name: str, index: int, ihdp_folder: Path | None) -> Draw:
-    if name == "ihdp":
-        if ihdp_folder is None:
-            raise ValueError("IHDP needs its folder: pass --ihdp")
-        return ihdp(index, ihdp_folder)
+def load(name: str, index: int, folder: Path | None) -> Draw:
+    if name in FROM_FOLDER:
+        if folder is None:
+            raise ValueError(f"{name} needs its files: pass --data")
+        return {"ihdp": ihdp, "ihdp-last": ihdp_last, "acic-2017": acic_2017}[name](index, folder)
     return acic(index) if name == "acic" else nsw_cps()
 
 

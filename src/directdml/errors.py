@@ -6,6 +6,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -60,3 +61,14 @@ def count(n: int, noun: str) -> str:
 def inert(text: object) -> str:
     """Text that cannot steer a terminal: control characters are spelled out."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def require_count(value: object, name: str, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise DataError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
+def require_choice(value: object, name: str, allowed: tuple[str | None, ...]) -> None:
+    if not isinstance(value, str | None) or value not in allowed:
+        raise DataError(f"{name} must be one of {', '.join(map(repr, allowed))}; not {value!r}.")

@@ -2,115 +2,108 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from directdml.core.runtime import workers
-from directdml.diagnostics.checks import assumption_cautions, refuse_copies
-from directdml.errors import Caution, DataError, EstimationWarning, issue
-from directdml.estimands.study import Study, prepare
-from directdml.estimation.fit import Average, Fit, Setup
-from directdml.estimation.folds import Folds, automatic_repeats, draw_folds, given_folds
-from directdml.estimation.plan import all_smooth, check_regressor, describe, riesz_learner
-from directdml.estimation.scores import METHODS
-from directdml.estimation.targeting import WEIGHTINGS, unequal_noise
-from directdml.report.record import describe_fit, plain
-from directdml.report.result import Result
-from directdml.report.rowwise import Rowwise
-from directdml.riesz.base import require_count
-from directdml.tables.frames import is_dask
+from directdml.api.options import Seed, fixed_seed, outcome_learner, riesz_learner
+from directdml.api.splitting import Splitting
+from directdml.compute.runtime import workers
+from directdml.default import recipe
+from directdml.diagnostics.cautions import fit_cautions
+from directdml.diagnostics.checks import refuse_copies
+from directdml.diagnostics.weighting import Weighting
+from directdml.errors import DataError, issue, listing, require_choice, require_count
+from directdml.estimation.crossfit import Setup
+from directdml.estimation.fit import Fit
+from directdml.estimation.learners import OneRiesz, describe
+from directdml.estimation.targeting import WEIGHTINGS
+from directdml.inference.estimate import estimate_of
+from directdml.inference.scores import METHODS
+from directdml.learners.riesz.base import RieszLearner
+from directdml.report.record import (
+    FORMAT_VERSION,
+    Record,
+    describe_answer,
+    describe_fit,
+    plain,
+    store_figures,
+)
+from directdml.report.result import Result, store_estimate
+from directdml.report.result_set import ResultSet
+from directdml.risk.problem import Problem
+from directdml.risk.user_estimator import Estimator
+from directdml.study.estimand import Estimand, Query, prepare
+from directdml.study.study import Study
+from directdml.tables.frames import TableLike
 
 
-def _choice(value: Any, name: str, allowed: tuple[Any, ...]) -> None:
-    if not isinstance(value, str | None) or value not in allowed:
-        raise DataError(f"{name} must be one of {', '.join(map(repr, allowed))}; not {value!r}.")
+def _outside(low: float, high: float, part: Problem) -> int:
+    return int(np.sum(((part.y < low) | (part.y > high)) & (part.mass > 0)))
 
 
-def fixed_seed(random_state: Any) -> int:
-    """A whole number that can be stored with the result, even if none was given."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    require_count(random_state, "random_state", 0)
-    return int(random_state)
-
-
-def _splits(study: Study, folds: Any, repeats: Any, rng: np.random.Generator) -> list[Folds]:
-    given = study.recipe.folds
-    if repeats != "auto":
-        require_count(repeats, "repeats")
-    if given is None and folds > 1:
-        n = int(study.rows.sizes.sum())
-        count = automatic_repeats(n) if repeats == "auto" else repeats
-        return [draw_folds(study.rows, folds, rng) for _ in range(count)]
-    if repeats not in ("auto", 1):
-        raise DataError("Repeats need random splits. With given folds or folds=1, use repeats=1.")
-    return [
-        draw_folds(study.rows, 1, rng) if given is None else given_folds(study.rows, len(given))
-    ]
-
-
-def _bounds(study: Study, given: Any) -> tuple[float, float] | None:
-    if given is None:
-        return study.bounds
-    if np.shape(given) != (2,) or not -np.inf < given[0] < given[1] < np.inf:
-        raise DataError(f"outcome_bounds must be two finite numbers, low then high, not {given!r}.")
-    low, high = float(given[0]), float(given[1])
-    if n := study.rows.total(lambda p: np.sum(((p.y < low) | (p.y > high)) & (p.mass > 0))):
+def _with_bounds(study: Study, query: Query, bounds: tuple[float, float] | None) -> Query:
+    if bounds is None:
+        return query
+    if np.shape(bounds) != (2,) or not -np.inf < bounds[0] < bounds[1] < np.inf:
         raise DataError(
-            f"The outcome {study.columns['outcome']!r} lies outside outcome_bounds in {n} rows."
+            f"outcome_bounds must be two finite numbers, low then high, not {bounds!r}."
         )
-    return low, high
+    if "tmle" not in query.methods:
+        raise DataError(
+            "outcome_bounds serves TMLE, which this estimand does not have. Leave it out."
+        )
+    low, high = float(bounds[0]), float(bounds[1])
+    stages = list(query.stages)
+    for k, stage in enumerate(stages):
+        if stage.counts_events:
+            if n := stage.rows.total(partial(_outside, low, high)):
+                outcome = study.columns["outcome"]
+                raise DataError(f"The outcome {outcome!r} lies outside outcome_bounds in {n} rows.")
+            stages[k] = replace(stage, bounds=(low, high))
+    return replace(query, stages=tuple(stages))
 
 
-def _method_cautions(fit: Fit, method: str) -> list[Caution]:
-    found: list[Caution] = []
-    if fit.setup.weighting == "residual":
-        found += unequal_noise(fit.average(fit.problem))
-    if fit.setup.splits[0].count == 1 and not all_smooth(None, fit.setup.regressor, False):
-        found.append(
-            EstimationWarning(
-                "With folds=1, a flexible regressor fits its own rows too well, and the standard "
-                "error may be too small."
-            )
+def _refuse_meaningless(
+    estimand: Estimand, query: Query, method: str, weighting: str | None
+) -> None:
+    name, (first, *others) = type(estimand).__name__, query.stages
+    if method not in query.methods:
+        raise DataError(f"{name} has no method {method!r}. It has {listing(query.methods)}.")
+    if weighting is not None and (others or first.functional is not None):
+        raise DataError(
+            f"weighting= and iterations= target one regression and its α, and {name} has more. "
+            "Leave them out."
         )
-    if method == "weighting":
-        (weighted, _), (debiased, error) = fit.answer(method), fit.answer("one-step")
-        if abs(weighted - debiased) > error > 0:
-            found.append(
-                EstimationWarning(
-                    "The weights do not balance the outcome regression: the one-step estimate is "
-                    f"{debiased:.5g}. The standard error allows for the gap."
-                )
-            )
-    return found
 
 
 def estimate(
-    data: Any,
-    estimand: Any,
+    data: TableLike,
+    estimand: Estimand,
     *,
-    outcome: Any,
-    covariates: Any = None,
-    riesz: Any = "auto",
-    regressor: Any = "auto",
+    outcome: Hashable,
+    covariates: Iterable[Hashable] | None = None,
+    riesz: str | RieszLearner = "auto",
+    regressor: Estimator = "auto",
     method: str = "one-step",
     weighting: str | None = None,
     iterations: int = 0,
-    folds: Any = 5,
-    repeats: Any = "auto",
-    cluster: Any = None,
-    sample_weight: Any = None,
+    folds: object = 5,
+    repeats: int | str = "auto",
+    cluster: object = None,
+    sample_weight: object = None,
     missing: str = "handle",
-    event: Any = None,
+    event: Hashable = None,
     outcome_bounds: tuple[float, float] | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     n_jobs: int | None = None,
-) -> Result:
+) -> Any:
     """Estimate θ = E[m(W, γ)] from the score m(W, γ) + α·(Y − γ) − θ, with cross-fitting.
+
+    The answer is a `Result`, or a `ResultSet` if the estimand is several numbers.
 
     Parameters
     ----------
@@ -130,14 +123,16 @@ def estimate(
         Neyman targeting: "residual" or "variance", and the rounds of the iterative procedure.
         Iterations alone imply "variance".
     folds
-        A count (1 for no splitting), or one label per row, or the column that holds them.
+        A count (1 for no splitting), one label per row, the column that holds them, or a
+        scikit-learn splitter.
     repeats
         The number of random splits. "auto" takes more for small tables.
     cluster, sample_weight
         Columns, or one value per row.
     missing
-        "handle" imputes covariates and leaves out rows with no outcome or treatment, with a
-        warning. "raise" refuses them.
+        "handle" imputes covariates, keeps rows with no outcome in the population, and leaves out
+        rows with no treatment, each with a warning. "drop" also leaves out rows with no outcome.
+        "raise" refuses every gap.
     event
         The label of a binary outcome that counts as 1, if no convention decides it.
     outcome_bounds
@@ -155,23 +150,25 @@ def estimate(
     >>> round(dd.estimate(table, dd.ATE("d"), outcome="y").estimate, 1)
     2.0
     """
-    _choice(method, "method", METHODS)
-    _choice(weighting, "weighting", (None, *WEIGHTINGS))
-    require_count(iterations, "iterations", 0)
-    check_regressor(regressor)
-    counted = np.isscalar(folds) and not isinstance(folds, str)
-    if counted or folds is None:
-        require_count(folds, "folds")
-    weighting = "variance" if iterations and weighting is None else weighting
-    seed, learner = fixed_seed(random_state), riesz_learner(riesz, estimand)
-    remote = is_dask(data) or is_dask(getattr(estimand, "target", None))
-    flexible = not remote and not (counted and folds == 1)
-    smooth = all_smooth(learner, regressor, flexible)
-    roles = {"outcome": outcome, "cluster": cluster, "sampling weight": sample_weight}
-    roles["fold"] = None if counted else folds
-
+    require_choice(method, "method", METHODS)
+    require_choice(weighting, "weighting", (None, *WEIGHTINGS))
+    if require_count(iterations, "iterations", 0) and weighting is None:
+        weighting = "variance"
+    splitting, seed = Splitting.of(folds, repeats), fixed_seed(random_state)
+    learner = riesz_learner(riesz, estimand)
+    named = (
+        None if learner is None else OneRiesz(learner, describe(riesz)),
+        outcome_learner(regressor),
+    )
+    roles: dict[str, object] = {
+        "outcome": outcome,
+        "cluster": cluster,
+        "sampling weight": sample_weight,
+    }
+    roles |= {"fold": splitting.labels, **({} if learner is None else learner.roles())}
+    smooth = recipe.learners(*named, splitting=splitting.count != 1).smooth
     with workers(n_jobs):
-        study = prepare(
+        study, query = prepare(
             data,
             estimand,
             roles,
@@ -180,37 +177,28 @@ def estimate(
             smooth=smooth,
             event=event,
         )
-        rng, rows = np.random.default_rng(seed), study.rows
-        splits, bounds = _splits(study, folds, repeats, rng), _bounds(study, outcome_bounds)
-        refuse_copies(rows.pilot, study.columns["outcome"])
-        flexible = flexible and splits[0].count > 1
-        setup = Setup(
-            learner, regressor, flexible, weighting, iterations, bounds, splits,
-            int(rng.integers(2**31)),
-        )  # fmt: skip
-        fit = Fit.run(study, setup)
-        value, error = fit.answer(method)
-        rowwise = Rowwise(study, fit.parts, fit.average)
-        adapts = all_smooth(learner, regressor, False)
-        cautions = [
-            *study.cautions,
-            *(replace(rowwise, scorer=Average(fit.uncapped)) if fit.moved else rowwise).cautions(),
-            *assumption_cautions(rows.pilot, rows.complete, study.bounds, adapts),
-            *_method_cautions(fit, method),
-            *fit.cautions,
-        ]
+        _refuse_meaningless(estimand, query, method, weighting)
+        query, rng = _with_bounds(study, query, outcome_bounds), np.random.default_rng(seed)
+        splits = splitting.draw(query, rng)
+        for stage in query.stages:
+            if stage.counts_events:
+                refuse_copies(stage.rows.pilot, study.columns["outcome"])
+        learners = recipe.learners(*named, splitting=splits[0].count > 1)
+        setup = Setup(learners, splits, int(rng.integers(2**31)), weighting, iterations)
+        fit = Fit.run(estimand, study, query, setup)
+        answer, weights = fit.answer(method), Weighting.of(fit)
+        cautions, sizes = fit_cautions(fit, weights, method), weights.sizes()
     settings = {
         "riesz": describe(riesz),
         "regressor": describe(regressor),
-        "riesz_used": describe(riesz if learner is not None else "auto" if flexible else "linear"),
-        "regressor_used": describe(
-            regressor if flexible or hasattr(regressor, "fit") else "linear"
-        ),
+        "riesz_used": learners.riesz.name,
+        "regressor_used": learners.outcome.name,
         "method": method,
         "weighting": weighting,
         "iterations": iterations,
         "folds": splits[0].count,
         "fold_labels": study.columns.get("fold"),
+        "folds_within_clusters": fit.stage.translator.within_clusters or None,
         "repeats": len(splits),
         "cluster": study.columns.get("cluster"),
         "sample_weight": study.columns.get("sampling weight"),
@@ -218,6 +206,14 @@ def estimate(
         "outcome_bounds": outcome_bounds,
         "random_state": seed,
     }
-    answer = {"estimate": value, "std_error": error, "n": rowwise.n, "warnings": issue(cautions)}
-    answer["effective_sample_size"] = rowwise.sizes
-    return Result(plain(answer) | describe_fit(fit, settings), fit, rowwise)
+    kind = ResultSet if query.several else Result
+    record: Record = {"format_version": FORMAT_VERSION, "kind": kind.__name__, "estimand": None}
+    if query.several:
+        record["numbers"] = store_figures(answer.numbers.figures())
+    else:
+        record |= store_estimate(estimate_of(answer.numbers))
+    record |= plain(
+        {"n": study.n_rows, "warnings": issue(cautions), "effective_sample_size": sizes}
+    )
+    record |= describe_fit(fit, settings) | describe_answer(answer, query.description)
+    return kind(record, fit, answer, weights)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
-from directdml.api.estimate import fixed_seed
-from directdml.api.weights import weigh
-from directdml.core.problem import Array
-from directdml.core.runtime import workers
+from directdml.api.options import Seed, fixed_seed, riesz_learner
+from directdml.compute.runtime import workers
+from directdml.default.density import automatic_stack
+from directdml.diagnostics.weighting import StageWeights, Weighting
 from directdml.errors import DataError, listing
-from directdml.estimands.study import prepare
 from directdml.estimands.transport import CovariateShift
-from directdml.estimation.plan import describe, riesz_learner
-from directdml.riesz.auto import automatic_stack
-from directdml.riesz.base import RieszLearner
-from directdml.tables.frames import as_frame
+from directdml.estimation.learners import describe
+from directdml.inference.scored import Scored
+from directdml.learners.riesz.base import RieszLearner
+from directdml.report.weights import checked_weights
+from directdml.risk.problem import Array, Problem
+from directdml.study.estimand import prepare
+from directdml.tables.frames import TableLike, as_frame
 from directdml.tables.text import fold
 
 
@@ -26,21 +30,28 @@ class DensityRatio:
     def __init__(self, learner: RieszLearner) -> None:
         self.learner = learner
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: TableLike) -> Array:
         """The ratio at each row, ready for scikit-learn's `sample_weight`."""
         return self.learner.predict(X)
 
     def __repr__(self) -> str:
         summary = getattr(self.learner, "summary_", None)
-        return (
-            f"DensityRatio({describe(self.learner)})"
-            if summary is None
-            else f"DensityRatio\n{summary}"
-        )
+        if summary is None:
+            return f"DensityRatio({describe(self.learner)})"
+        return f"DensityRatio\n{summary}"
+
+
+def _without_outcome(alpha: Callable[[Problem], Array], part: Problem) -> Scored:
+    values = alpha(part)
+    return Scored(part, np.zeros_like(values), values)
 
 
 def density_ratio(
-    numerator: Any, denominator: Any, *, riesz: Any = "auto", random_state: Any = 0
+    numerator: TableLike,
+    denominator: TableLike,
+    *,
+    riesz: str | RieszLearner = "auto",
+    random_state: Seed = 0,
 ) -> DensityRatio:
     """Estimate p(x)/q(x) from a sample of the numerator p and one of the denominator q.
 
@@ -68,8 +79,13 @@ def density_ratio(
     estimand = CovariateShift(top)
     learner = riesz_learner(riesz, estimand)
     with workers(None):
-        study = prepare(bottom, estimand, {}, covariates=list(bottom) if unnamed else None)
-        learner = automatic_stack(study.rows) if learner is None else learner
-        learner.set_params(estimand=estimand)._fit_study(study, fixed_seed(random_state))
-        weigh(study, learner.representer_)
+        study, query = prepare(bottom, estimand, {}, covariates=list(bottom) if unnamed else None)
+        (stage,) = query.stages
+        learner = automatic_stack(stage.rows) if learner is None else learner
+        learner.set_params(estimand=estimand).fit_stage(study, stage, fixed_seed(random_state))
+        fitted = learner.representer_
+        own = StageWeights(
+            study, stage, stage.rows, partial(_without_outcome, stage.rows.remember(fitted.at))
+        )
+        checked_weights(Weighting(own, [own]), query.description, fitted.cautions)
     return DensityRatio(learner)

@@ -2,113 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
 
-import numpy as np
-
-from directdml.core.problem import Array, Problem
-from directdml.core.runtime import workers
-from directdml.errors import Caution, ConvergenceError, EstimationWarning, count, issue
-from directdml.estimands.study import Study, prepare
-from directdml.estimation.crossfit import Stored
-from directdml.estimation.plan import riesz_learner
-from directdml.estimation.scores import Scored, Scorer
-from directdml.report import words
-from directdml.report.rowwise import HasRows, Rowwise
-from directdml.riesz.auto import automatic_stack
-from directdml.riesz.linear import LinearRiesz
-from directdml.riesz.model import Representer
-
-
-@dataclass(frozen=True)
-class _Weigher:
-    representer: Representer
-
-    def __call__(self, problem: Problem) -> Scored:
-        alpha = problem.evaluate(self.representer)
-        return Scored(problem, np.broadcast_to(0.0, alpha.shape), alpha)
-
-
-def _weights(scorer: Scorer, problem: Problem) -> Array:
-    unit = next((abs(arm.known) for arm in problem.arms if arm.known), 1.0)
-    return scorer(problem).magnitude / unit
-
-
-def _faults(scorer: Scorer, problem: Problem) -> Array:
-    weights = scorer(problem).magnitude * (problem.mass > 0)
-    return np.array([np.count_nonzero(weights < 0), np.count_nonzero(~np.isfinite(weights))])
-
-
-class Weights(HasRows):
-    """Weights that make each arm resemble the estimand's population.
-
-    Attributes
-    ----------
-    n, warnings
-        The rows used, and the cautions.
-    """
-
-    def __init__(self, rowwise: Rowwise, warnings: list[str]) -> None:
-        self._rows, self.n, self.warnings = rowwise, rowwise.n, warnings
-
-    @property
-    def _rowwise(self) -> Rowwise:
-        return self._rows
-
-    @property
-    def weights(self) -> Any:
-        """|α| at each input row, scaled so that the treated have 1 under the ATT.
-
-        Multiply them by any sampling weights. Under "squared", α can fall on the wrong side of
-        zero; that weight is then negative, because the balance depends on it.
-        """
-        return self._rows.series("weight", partial(_weights, self._rows.scorer))
-
-    def summary(self) -> str:
-        study = self._rows.study
-        details = ", ".join(f"{key} = {value}" for key, value in study.question.details.items())
-        facts = [
-            ("Rows", f"{self.n:,} (effective: {words.sizes_text(self.effective_sample_size)})"),
-            ("Balance", words.balance_text(self._rows.balance(shapes=False))),
-        ]
-        title = f"Balancing weights for the {study.question.description}"
-        return words.layout(title + f" ({details})" * bool(details), facts, self.warnings)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-
-def weigh(study: Study, representer: Representer) -> Weights:
-    """Apply a fitted α to the rows of its study, check it, and issue the cautions."""
-    rows = study.rows
-    parts = rows.parts_for(rows.pilot.x.shape[1])
-    scorer: Scorer = _Weigher(representer)
-    if rows.whole is not None:
-        scorer = Stored(scorer(rows.whole))
-    negative, infinite = parts.total(partial(_faults, scorer))
-    if infinite:
-        raise ConvergenceError(f"{count(infinite, 'weight')} overflowed. Use a penalty.")
-    rowwise = Rowwise(study, parts, scorer)
-    cautions: list[Caution] = [*study.cautions, *representer.cautions, *rowwise.cautions()]
-    if negative:
-        cautions.append(
-            EstimationWarning(
-                f"The fit has {count(negative, 'negative weight')}, and so extrapolates. "
-                "The divergences 'kl' and Power(1) give none."
-            )
-        )
-    return Weights(rowwise, issue(cautions))
+from directdml.api.options import riesz_learner
+from directdml.compute.runtime import workers
+from directdml.default.density import automatic_stack
+from directdml.diagnostics.weighting import Weighting
+from directdml.errors import DataError
+from directdml.estimation.crossfit import Setup
+from directdml.estimation.fit import Fit
+from directdml.estimation.folds import UNSPLIT
+from directdml.estimation.learners import Learners, LeastSquares, OneRiesz
+from directdml.learners.riesz.base import RieszLearner
+from directdml.learners.riesz.linear import LinearRiesz
+from directdml.report.weights import Weights, checked_weights
+from directdml.study.estimand import Estimand, prepare
+from directdml.tables.frames import TableLike
 
 
 def balancing_weights(
-    data: Any,
-    estimand: Any,
+    data: TableLike,
+    estimand: Estimand,
     *,
-    covariates: Any = None,
-    riesz: Any = None,
-    sample_weight: Any = None,
+    covariates: Iterable[Hashable] | None = None,
+    riesz: str | RieszLearner | None = None,
+    sample_weight: object = None,
     missing: str = "handle",
     n_jobs: int | None = None,
 ) -> Weights:
@@ -125,19 +44,27 @@ def balancing_weights(
     >>> dd.balancing_weights(table, dd.ATT("d")).weights.round(6).tolist()
     [1.0, 1.0, 1.0, 2.0, 0.5, 0.5]
     """
-    learner = None if riesz is None else riesz_learner(riesz, estimand)
-    with workers(n_jobs):
-        study = prepare(
-            data,
-            estimand,
-            {"sampling weight": sample_weight},
-            covariates=covariates,
-            missing=missing,
-            smooth=riesz is None if learner is None else learner._smooth,
+    if isinstance(estimand, Estimand) and not estimand.has_weights:
+        raise DataError(
+            f"{type(estimand).__name__} has no one set of weights that is free of the outcome. "
+            "Use estimate, whose result has the balance of each stage."
         )
-        rows = study.rows
+    learner = None if riesz is None else riesz_learner(riesz, estimand)
+    roles = {"sampling weight": sample_weight, **({} if learner is None else learner.roles())}
+    smooth = riesz is None if learner is None else learner.smooth
+    with workers(n_jobs):
+        study, query = prepare(
+            data, estimand, roles, covariates=covariates, missing=missing, smooth=smooth
+        )
+        learnt = next(stage for stage in query.stages if stage.alpha is None).rows
         if riesz is None:
-            learner = LinearRiesz("kl" if rows.pilot.signed else "squared", penalty=0)
-        learner = automatic_stack(rows) if learner is None else learner
-        learner._require_streaming(rows)
-        return weigh(study, learner._represent(rows, 0))
+            learner = LinearRiesz("kl" if learnt.pilot.signed else "squared", penalty=0)
+        if learner is None:
+            learner = automatic_stack(learnt)
+        if learner.get_params().get("random_state") is None:
+            learner.set_params(random_state=0)
+        query = replace(query, stages=tuple(replace(s, regressed=False) for s in query.stages))
+        setup = Setup(Learners(OneRiesz(learner), LeastSquares()), [UNSPLIT], seed=0)
+        fit = Fit.run(estimand, study, query, setup)
+        cautions = [*fit.cautions, *learner.check(learnt.pilot)]
+        return checked_weights(Weighting.of(fit), query.description, cautions)

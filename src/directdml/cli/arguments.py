@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import csv
 from typing import Any, NoReturn
 
 from directdml import __version__
+from directdml.cli.estimands import ESTIMANDS
 
-ESTIMANDS = ("ate", "att", "atc", "ame", "covariate-shift", "mean", "shift", "did")
 LEARNERS = ("auto", "linear", "kernel", "boosting", "forest", "neural", "matching")
 
 
@@ -19,7 +20,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"directdml: error: {message} (see '{self.prog} --help')\n")
 
 
-def _number_or_word(value: str) -> Any:
+def _number_or_word(value: str) -> float | str:
     for kind in (int, float):
         try:
             return kind(value)
@@ -28,14 +29,57 @@ def _number_or_word(value: str) -> Any:
     return value
 
 
+def names(listed: str) -> list[str]:
+    """Comma-separated names. One that holds a comma goes in double quotes."""
+    cells = next(csv.reader([listed], skipinitialspace=True), [])
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _numbers(listed: str) -> list[float]:
+    try:
+        return [float(cell) for cell in names(listed)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{listed!r} is not a list of numbers such as 1,2.5"
+        ) from None
+
+
+def _names_by_period(listed: str) -> list[list[str]]:
+    return [names(period) for period in listed.split(";")]
+
+
+def _name_for_each_period(listed: str) -> list[str | None]:
+    return [cell.strip() or None for cell in next(csv.reader([listed], skipinitialspace=True), [])]
+
+
+def _further_questions(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the question, for further estimands").add_argument
+    add("--instrument", metavar="COLUMN", help="for late")
+    add("--unit", metavar="COLUMN", help="for staggered-did, whose --control is never or not-yet")
+    add("--time", metavar="COLUMN", help="for staggered-did")
+    add("--first-treated", metavar="COLUMN", help="for staggered-did")
+    add("--group", metavar="COLUMN", help="for cross-section-did")
+    add("--period", metavar="COLUMN", help="for cross-section-did")
+    add("--q", type=_numbers, metavar="Q,Q", help="for quantile")
+    add("--at", type=_numbers, metavar="X,Y", help="for dose-response or survival: doses or times")
+    add("--mediators", type=names, metavar="A,B", help="for mediation")
+    add("--event-column", metavar="COLUMN", help="for survival: 1 for an event, 0 if censored")
+    add("--treatments", type=names, metavar="A1,A2", help="for regime, in order of time")
+    add("--regime", dest="policy", type=names, metavar="LEVELS", help="one level, or one a period")
+    add("--time-varying", type=_names_by_period, metavar="'K1,L1;K2,L2'", help="for regime")
+    add("--observed", type=_name_for_each_period, metavar="C1,C2", help="for regime: 1 if followed")
+
+
 def _table_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", help="CSV, TSV, Parquet (or a folder of it), Excel, Stata, SPSS or SAS"
     )
     add = parser.add_argument_group("the question").add_argument
-    add("--estimand", required=True, choices=ESTIMANDS, type=str.lower)
+    add("--estimand", required=True, choices=list(ESTIMANDS), type=str.lower)
     add("--treatment", metavar="COLUMN")
-    add("--covariates", metavar="A,B,C", help="default: every column with no other role")
+    add(
+        "--covariates", type=names, metavar="A,B,C", help="default: every column with no other role"
+    )
     add("--treated", metavar="LABEL", help="the treated level")
     add("--control", metavar="LABEL", help="the control level")
     add("--target", metavar="FILE", help="for covariate-shift: the target sample")
@@ -44,7 +88,7 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
     add("--before", metavar="COLUMN", help="for did: the outcome in the earlier period")
     add("--step", type=float, help="for ame: the half-width of the derivative")
     add("--sample-weight", metavar="COLUMN")
-    add("--missing", choices=("handle", "raise"), default="handle")
+    add("--missing", choices=("handle", "drop", "raise"), default="handle")
 
     add = parser.add_argument_group("the Riesz representer").add_argument
     add("--riesz", choices=LEARNERS, help="any option below implies linear")
@@ -55,6 +99,12 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
     add("--link", choices=("logistic", "inverse-propensity"))
     add("--shared", action="store_true", help="one set of slopes for all arms")
     add("--n-neighbors", type=int, metavar="M", help="for matching")
+    add(
+        "--propensity",
+        type=_number_or_word,
+        metavar="P",
+        help="of an experiment: a number or column",
+    )
 
     add = parser.add_argument_group("reading the file, where it is ambiguous").add_argument
     add("--encoding")
@@ -91,9 +141,27 @@ def _estimate_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("further analyses").add_argument
     add("--compare", action="store_true", help="show all four methods")
     add("--subgroups", metavar="COLUMN", help="the estimate within each group of a column")
+    add("--projection", metavar="A,B", help="the effect as a line in columns, or a '~ formula'")
+    add("--cate", nargs="?", const=[], type=names, metavar="A,B", help="who is affected")
+    add(
+        "--policy",
+        dest="rules",
+        nargs="?",
+        const=[],
+        type=names,
+        metavar="A,B",
+        help="whom to treat",
+    )
+    add("--depth", type=int, default=2, help="for --policy")
+    add("--cost", type=float, default=0.0, help="for --policy: of treating one row")
     add("--ratio", choices=("risk", "odds"), help="the ratio of the two arms' means")
     add("--sensitivity", nargs="*", type=float, metavar="SHARE", help="cf_y and cf_d; default 0.03")
-    add("--benchmark", metavar="A,B", help="covariates to compare an omitted confounder with")
+    add(
+        "--benchmark",
+        type=names,
+        metavar="A,B",
+        help="covariates to compare an omitted confounder with",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -105,6 +173,7 @@ def build_parser() -> argparse.ArgumentParser:
         "estimate", help="estimate an effect or a mean, with an interval"
     )
     _table_options(estimate)
+    _further_questions(estimate)
     _estimate_options(estimate)
     _output_options(estimate)
 

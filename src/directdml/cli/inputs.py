@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import csv
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,28 +13,23 @@ import joblib
 import pandas as pd
 
 import directdml as dd
+from directdml.api.options import NAMED_LEARNERS
+from directdml.cli.estimands import ESTIMANDS
 from directdml.errors import DataError
-from directdml.estimation.plan import NAMED_LEARNERS
-from directdml.tables.writing import protect
+from directdml.files.parquet import read_lazily
+from directdml.risk.divergences.base import Generator
+from directdml.study.estimand import Estimand
+from directdml.tables.frames import TableLike
 
-_ESTIMANDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
-    "ate": (dd.ATE, ("treatment",), ("treated", "control")),
-    "att": (dd.ATT, ("treatment",), ("treated", "control")),
-    "atc": (dd.ATC, ("treatment",), ("treated", "control")),
-    "ame": (dd.AME, ("treatment",), ("step",)),
-    "covariate-shift": (dd.CovariateShift, ("target",), ()),
-    "mean": (dd.PotentialOutcomeMean, ("treatment", "level"), ()),
-    "shift": (dd.Shift, ("treatment", "by"), ()),
-    "did": (dd.DiD, ("treatment", "before"), ("treated", "control")),
-}
-"""Each estimand's class, the options that it needs, and those that it may take."""
 _READING = ("encoding", "delimiter", "decimal", "date_order", "sheet")
 _LEARNING = ("divergence", "penalty", "basis", "l1_ratio", "link", "n_neighbors")
 
 
-def _given(arguments: Namespace, names: Any) -> dict[str, Any]:
+def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {
-        name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+        name: getattr(arguments, name)
+        for name in names
+        if getattr(arguments, name, None) is not None
     }
 
 
@@ -44,7 +38,7 @@ def _require_dask(why: str) -> None:
         raise DataError(f"{why} needs Dask. Install it with `pip install 'dask[complete]'`.")
 
 
-def table(path: str, arguments: Namespace) -> Any:
+def table(path: str, arguments: Namespace) -> TableLike:
     """A folder is read lazily with Dask. A file's rows are numbered from 1, for messages."""
     if not Path(path).is_dir():
         frame = dd.read_table(path, **_given(arguments, _READING))
@@ -52,16 +46,7 @@ def table(path: str, arguments: Namespace) -> Any:
         frame = frame.reset_index(named) if named else frame
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
     _require_dask("A folder of Parquet files")
-    import dask.dataframe
-
-    protect(Path(path))
-    try:
-        lazy = dask.dataframe.read_parquet(path)
-        if not len(lazy.columns):
-            raise ValueError("it holds no Parquet files")
-    except (ValueError, TypeError, IndexError) as error:
-        raise DataError(f"The folder {path!r} could not be read: {error}.") from error
-    return lazy
+    return read_lazily(Path(path))
 
 
 @contextmanager
@@ -81,32 +66,31 @@ def scheduler(address: str | None) -> Iterator[None]:
         yield
 
 
-def estimand(arguments: Namespace) -> Any:
-    kind, needed, optional = _ESTIMANDS[arguments.estimand]
-    given = _given(
-        arguments, {name for _, *both in _ESTIMANDS.values() for names in both for name in names}
-    )
+def _flag(option: str) -> str:
+    return "--regime" if option == "policy" else f"--{option.replace('_', '-')}"
+
+
+def estimand(arguments: Namespace) -> Estimand:
+    kind, needed, optional = ESTIMANDS[arguments.estimand]
+    if kind == "Survival" and getattr(arguments, "event_column", "") is None:
+        # With no label to name, --event may name the column, as `event` does in Python.
+        arguments.event_column, arguments.event = arguments.event, None
+    every = {name for each in ESTIMANDS.values() for name in (*each.needed, *each.optional)}
+    given = _given(arguments, every)
     if absent := [name for name in needed if name not in given]:
-        raise DataError(f"--estimand {arguments.estimand} needs --{absent[0]}.")
+        raise DataError(f"--estimand {arguments.estimand} needs {_flag(absent[0])}.")
     if extra := sorted(set(given) - {*needed, *optional}):
-        raise DataError(f"--{extra[0]} does not apply to --estimand {arguments.estimand}.")
+        raise DataError(f"{_flag(extra[0])} does not apply to --estimand {arguments.estimand}.")
     if "target" in given:
         given["target"] = table(given["target"], arguments)
-    return kind(**given)
+    if "event_column" in given:
+        given["event"] = given.pop("event_column")
+    if len(given.get("policy", ())) == 1:
+        (given["policy"],) = given["policy"]
+    return getattr(dd, kind)(**given)
 
 
-def names(listed: str | None) -> list[str] | None:
-    """Comma-separated names. One that holds a comma goes in double quotes."""
-    if listed is None:
-        return None
-    return [
-        name.strip()
-        for name in next(csv.reader([listed], skipinitialspace=True), [])
-        if name.strip()
-    ]
-
-
-def _divergence(spelled: str) -> Any:
+def _divergence(spelled: str) -> str | Generator:
     name, _, numbers = spelled.lower().partition(":")
     kind: Any = {"power": dd.Power, "hyperbolic": dd.Hyperbolic, "bounded": dd.Bounded}.get(name)
     try:
@@ -117,10 +101,16 @@ def _divergence(spelled: str) -> Any:
         ) from error
 
 
-def learner(arguments: Namespace, default: Any, **linear_defaults: Any) -> Any:
+def learner(arguments: Namespace, default: str | None, **linear_defaults: object) -> Any:
     options = _given(arguments, _LEARNING)
     if arguments.shared:
         options["by_arm"] = False
+    if arguments.propensity is not None:
+        if options or arguments.riesz:
+            raise DataError(
+                "--propensity fixes the Riesz representer, so it takes no other option for it."
+            )
+        return dd.KnownPropensity(arguments.propensity)
     if not options:
         return arguments.riesz or default
     if "divergence" in options:

@@ -1,1 +1,1 @@
-"""Balance, overlap and sensitivity."""
+"""Balance, overlap, and checks of the assumptions."""

@@ -3,6 +3,7 @@
 The groups are the two arms of a contrast; or one arm and the population it stands for; or, for
 a continuous treatment, the rows where α is positive and those where it is negative, which must
 match because E[α·f(Z)] = 0. Before weighting, that last split is by the centred treatment.
+A value that was filled in is not counted, and the share of gaps has a line of its own.
 """
 
 from __future__ import annotations
@@ -13,10 +14,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from directdml.core.parts import Parts
-from directdml.core.problem import BLOCK, Array, Problem
-from directdml.core.scaling import Scaler
-from directdml.estimation.scores import Scored
+from directdml.compute.parts import Parts
+from directdml.inference.scored import Scored
+from directdml.risk.problem import BLOCK, Array, Problem
+from directdml.risk.scaling import Scaler
+
+
+def _cancels(problem: Problem) -> bool:
+    """Whether the functional is a contrast, which a constant does not move."""
+    coefs = np.array([term.coef for term in problem.terms])
+    return bool(np.all(np.abs(coefs.sum(axis=0)) <= 1e-7 * np.abs(coefs).sum(axis=0)))
 
 
 @dataclass(frozen=True)
@@ -29,16 +36,16 @@ class Groups:
 
     @staticmethod
     def of(pilot: Problem) -> Groups:
-        cancels = np.allclose(sum(term.coef for term in pilot.terms), 0)
-        if cancels and pilot.schema.dosed and len(pilot.arms) == 1:
+        cancels = _cancels(pilot)
+        decorrelates = cancels or any(term.permuted for term in pilot.terms)
+        if decorrelates and pilot.schema.dosed and len(pilot.arms) == 1:
             return Groups(("high", "low"), centre=pilot.mean(pilot.x[:, 0]))
         signs = pilot.signs[pilot.active]
         if cancels and sorted(signs) == [-1, 1] and not any(term.moves for term in pilot.terms):
             first, second = np.array(pilot.active)[np.argsort(-signs)].tolist()
             return Groups((pilot.arms[first].label, pilot.arms[second].label), (first, second))
-        return Groups(
-            (pilot.arms[pilot.active[0]].label if len(signs) == 1 else "sample", "target")
-        )
+        name = pilot.arms[pilot.active[0]].label if len(signs) == 1 else "sample"
+        return Groups((name, "target"))
 
     def weights(self, part: Scored) -> list[tuple[Array, Array]]:
         """Sets of points, each with four weights: both groups before, then both after."""
@@ -47,7 +54,8 @@ class Groups:
             first, second = (problem.arm == a for a in self.arms)
             found = [(problem.x, [first, second, first * alpha, second * -alpha])]
         elif self.centre is not None:
-            sides = (problem.x[:, 0] - self.centre, alpha)
+            centred = problem.x[:, 0] - self.centre
+            sides = (centred, alpha * centred if problem.signed else alpha)
             found = [(problem.x, [np.maximum(s * side, 0) for side in sides for s in (1, -1)])]
         else:
             zero = np.zeros(len(problem))
@@ -60,22 +68,30 @@ class Groups:
         return [(x, np.array(w, float) * problem.weight) for x, w in found]
 
 
-def _moments(groups: Groups, scaler: Scaler, part: Scored) -> tuple[Array, Array, Array]:
-    total, first, second = np.zeros((4, 1)), *np.zeros((2, 4, len(scaler.scale)))
+def _moments(groups: Groups, scaler: Scaler, part: Scored) -> Array:
+    """The sums of weights, values and squares: (3, four weights, covariates)."""
+    sums, gaps = np.zeros((3, 4, len(scaler.scale))), part.problem.schema.gaps
     for x, weights in groups.weights(part):
-        total += weights.sum(axis=1, keepdims=True)
+        sums[0] += weights.sum(axis=1, keepdims=True)
         for start in range(0, len(x), BLOCK):
-            u, block = scaler(x[start : start + BLOCK]), weights[:, start : start + BLOCK]
-            first, second = first + block @ u, second + block @ u**2
-    return total, first, second
+            block, own = x[start : start + BLOCK], weights[:, start : start + BLOCK]
+            u = scaler(block)
+            for filled, indicator in gaps:
+                u[:, filled] *= 1 - block[:, indicator]
+                sums[0, :, filled] -= own @ block[:, indicator]
+            sums[1] += own @ u
+            sums[2] += own @ np.square(u, out=u)
+    return sums
 
 
 def _histograms(groups: Groups, grids: list[Array], part: Scored) -> tuple[Array, ...]:
     found = [np.zeros((4, len(grid) + 1)) for grid in grids]
+    indicators = dict(part.problem.schema.gaps)
     for x, weights in groups.weights(part):
-        for column, grid, counts in zip(x.T, grids, found, strict=True):
-            bins = np.searchsorted(grid, column)
-            counts += [np.bincount(bins, w, len(grid) + 1) for w in weights]
+        for j, (grid, counts) in enumerate(zip(grids, found, strict=True)):
+            bins = np.searchsorted(grid, x[:, j])
+            seen = weights * (1 - x[:, indicators[j]]) if j in indicators else weights
+            counts += [np.bincount(bins, w, len(grid) + 1) for w in seen]
     return tuple(found)
 
 
@@ -99,24 +115,33 @@ def balance_table(scored: Parts[Scored], pilot: Problem, shapes: bool = True) ->
         table |= {"variance_ratio_before": ratio[0], "variance_ratio_after": ratio[1]}
         if shapes:
             grids = [np.unique(column) for column in pilot.x.T]
-            curves = [
-                h.cumsum(axis=1) / total for h in scored.total(partial(_histograms, groups, grids))
-            ]
+            histograms = scored.total(partial(_histograms, groups, grids))
+            curves = [h.cumsum(axis=1) / h.sum(axis=1, keepdims=True) for h in histograms]
             for name, k in (("ks_before", 0), ("ks_after", 2)):
                 table[name] = np.array([np.abs(curve[k] - curve[k + 1]).max() for curve in curves])
     frame = pd.DataFrame(table, pd.Index(pilot.schema.names, name="covariate", dtype=object))
     return frame.iloc[int(pilot.schema.dosed) :]
 
 
-def _sizes(part: Scored) -> Array:
+def _tally(part: Scored) -> tuple[Array, Array]:
     problem = part.problem
-    weights = np.where(problem.mass > 0, problem.weight * part.magnitude, 0.0)
-    return np.array([np.bincount(problem.arm, w, len(problem.arms)) for w in (weights, weights**2)])
+    weights = problem.weight * np.where(problem.mass > 0, part.magnitude, 0.0)
+    sums = np.array([np.bincount(problem.arm, w, len(problem.arms)) for w in (weights, weights**2)])
+    squares = (part.without_cap().weights * problem.weight) ** 2
+    if not len(squares):
+        return sums, np.zeros(3)
+    return sums, np.array([squares.sum(), squares.max(), problem.position[squares.argmax()]])
 
 
-def effective_sizes(scored: Parts[Scored], pilot: Problem, labels: list[str]) -> pd.Series:
+def weight_tally(scored: Parts[Scored]) -> tuple[Array, Array]:
+    """Each arm's Σw and Σw². Then the whole Σw², the largest w², and that row's position."""
+    sums, heaviest = (np.array(each) for each in zip(*scored.each(_tally), strict=True))
+    return sums.sum(axis=0), np.r_[heaviest[:, 0].sum(), heaviest[heaviest[:, 1].argmax(), 1:]]
+
+
+def effective_sizes(sums: Array, pilot: Problem, labels: list[str]) -> pd.Series:
     """Kish's (Σw)²/Σw² for each arm that bears on the estimand."""
     arms = sorted(pilot.active, key=lambda a: -pilot.arms[a].sign)
-    first, second = scored.total(_sizes)[:, arms]
+    first, second = sums[:, arms]
     index = pd.Index([labels[a] for a in arms], name="arm", dtype=object)
     return pd.Series(first**2 / np.maximum(second, 1e-300), index, name="effective_sample_size")

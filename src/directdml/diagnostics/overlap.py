@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from directdml.core.parts import Parts
-from directdml.core.problem import Array, Problem
-from directdml.core.rows import PILOT_ROWS
-from directdml.diagnostics.balance import balance_table
+from directdml.compute.parts import InMemory
+from directdml.diagnostics.balance import Groups, balance_table
 from directdml.errors import Caution, OverlapWarning, listing
-from directdml.estimation.scores import Scored
-from directdml.riesz.risk import Stack
+from directdml.inference.scored import Scored
+from directdml.risk.problem import Array, Problem
+from directdml.risk.rows import PILOT_ROWS
+from directdml.risk.stack import Stack
 
 RowNamer = Callable[[Array], str]
 FEW_ROWS = 5
@@ -22,6 +22,40 @@ THIN_SHARE = 0.12
 HEAVY = 5
 """A row is heavy at this many times its arm's mean weight."""
 LEAST_EFFECTIVE_ROWS = 20
+MANY_LEVELS = 5
+MATERIAL_SHARE = 0.06
+
+
+def _advice(pilot: Problem) -> str:
+    if Groups.of(pilot).arms is None or len(pilot.arms) > 2:
+        return "Consider keeping only the rows where the groups overlap."
+    return "The estimand ATO asks only about the rows where both arms occur."
+
+
+def _empty_levels(stack: Stack, label: str) -> list[Caution]:
+    """A category whose many small levels lack the arm, more often than chance would have it.
+
+    No single level of it is large enough for `_outside_range` to notice.
+    """
+    problem, wanted = stack.problem, np.abs(stack.coef) / np.abs(stack.coef).sum()
+    rate, found = np.count_nonzero(stack.mass) / len(problem), list[Caution]()
+    for source, columns in problem.schema.columns_of_sources().items():
+        if len(columns) < MANY_LEVELS:
+            continue
+        levels = stack.x[:, columns]
+        shares, empty = wanted @ levels, ~levels[stack.mass > 0].any(axis=0)
+        chances = (1 - rate) ** problem.x[:, columns].sum(axis=0)
+        by_chance = shares @ chances + 2 * np.sqrt(shares**2 @ (chances * (1 - chances)))
+        if shares @ empty > max(MATERIAL_SHARE, min(by_chance, 0.5)):
+            found.append(
+                OverlapWarning(
+                    f"No overlap on {source!r}: {np.count_nonzero(empty & (shares > 0)):,} of its "
+                    f"levels, with {shares @ empty:.0%} of the target population, have no rows "
+                    f"{label}, so that part of the estimate is extrapolation. Merge the levels, or "
+                    f"leave the covariate out if it is no confounder. {_advice(problem)}"
+                )
+            )
+    return found
 
 
 def _outside_range(stack: Stack, label: str) -> list[Caution]:
@@ -29,7 +63,9 @@ def _outside_range(stack: Stack, label: str) -> list[Caution]:
     seen, wanted = stack.x[stack.mass > 0], np.abs(stack.coef) / np.abs(stack.coef).sum()
     shares = wanted @ ((stack.x < seen.min(axis=0)) | (stack.x > seen.max(axis=0)))
     by_chance = min(0.999, (8 + np.log(1 + len(shares))) / len(seen)) if len(seen) >= 5 else 1.1
-    material = np.where(np.ptp(seen, axis=0) == 0, 0.01, 0.06)  # A missing category, or a tail.
+    material = np.where(
+        np.ptp(seen, axis=0) == 0, 0.01, MATERIAL_SHARE
+    )  # A missing category, or a tail.
     blamed = np.flatnonzero(shares > np.maximum(material, by_chance))
     blamed = blamed[np.argsort(-shares[blamed])]
     if not len(blamed):
@@ -38,8 +74,8 @@ def _outside_range(stack: Stack, label: str) -> list[Caution]:
         OverlapWarning(
             f"No overlap on {listing(stack.problem.schema.names[j] for j in blamed)}: "
             f"{shares[blamed[0]]:.0%} of the target population has values never seen {label}, "
-            "so that part of the estimate is extrapolation. Keep only rows where the groups "
-            "overlap, or leave the covariate out if it is no confounder."
+            "so that part of the estimate is extrapolation. Leave the covariate out if it is no "
+            f"confounder. {_advice(stack.problem)}"
         )
     ]
 
@@ -65,26 +101,18 @@ def _thin(stack: Stack, alpha: Array, label: str, name_rows: RowNamer) -> list[C
             f"Overlap is poor, so the interval may mislead: {wanted @ rare:.0%} of the target "
             f"population resembles at most {FEW_ROWS} "
             f"rows {label} (the heaviest are {rows}). They stand out on {_drivers(stack, rare)}. "
-            "Consider keeping only the rows where the groups overlap."
+            f"{_advice(stack.problem)}"
         )
     ]
 
 
-def _heaviest(part: Scored) -> tuple[float, float, int]:
-    squares = (part.weights * part.problem.weight) ** 2
-    if not len(squares):
-        return 0.0, 0.0, 0
-    return squares.sum(), squares.max(), part.problem.position[squares.argmax()]
-
-
-def _dominant_row(scored: Parts[Scored], n: int, name_rows: RowNamer) -> list[Caution]:
-    found = scored.each(_heaviest)
-    total, (_, most, position) = sum(f[0] for f in found), max(found, key=lambda f: f[1])
+def _dominant_row(heaviest: Array, n: int, name_rows: RowNamer) -> list[Caution]:
+    total, most, position = heaviest
     if n < 100 or most <= total / 2:
         return []
     return [
         OverlapWarning(
-            f"The weight of {name_rows(np.array([position]))} outweighs all others together "
+            f"The weight of {name_rows(np.array([int(position)]))} outweighs all others together "
             f"({most / total:.0%} of the sum of squares), so the interval may not hold."
         )
     ]
@@ -93,7 +121,7 @@ def _dominant_row(scored: Parts[Scored], n: int, name_rows: RowNamer) -> list[Ca
 def _left_over(sample: Scored, sizes: pd.Series) -> list[Caution]:
     """Imbalance that is both large and more than the effective rows would show by chance."""
     pilot = sample.problem
-    gaps = balance_table(Parts([sample]), pilot, shapes=False)["smd_after"].abs()
+    gaps = balance_table(InMemory([sample]), pilot, shapes=False)["smd_after"].abs()
     rows = sizes.to_numpy().clip(1, PILOT_ROWS / 2)
     noise = np.sqrt(np.sum(1 / rows) * (4 if pilot.schema.dosed else 1))
     blamed = gaps[gaps > 0.25 + noise * np.sqrt(2 * np.log(1 + len(gaps)))].sort_values()[::-1]
@@ -135,19 +163,22 @@ def _continuous(pilot: Problem) -> list[Caution]:
 
 
 def overlap_cautions(
-    scored: Parts[Scored], sample: Scored, sizes: pd.Series, n: int, name_rows: RowNamer
+    sample: Scored, sizes: pd.Series, heaviest: Array, n: int, name_rows: RowNamer
 ) -> list[Caution]:
-    """`sample` is the scored pilot, and `sizes` the effective rows of each arm."""
+    """`sample` is the scored pilot, and `sizes` the effective rows of each arm.
+
+    `heaviest` is as `weight_tally` gives it.
+    """
     pilot, stack = sample.problem, Stack.of(sample.problem)
     found = _continuous(pilot) if pilot.schema.dosed else []
     for a in pilot.learnt:
         arm, own = pilot.arms[a], stack.take(stack.arm == a)
-        label = f"in the arm {arm.label!r}" if len(pilot.arms) > 1 else "in the source sample"
-        if arm.sign:
-            found += _outside_range(own, label)
+        label = f"in the arm {arm.label!r}" if len(pilot.arms) > 1 else f"among {arm.label} rows"
+        if arm.sign and own.coef.any():
+            found += _empty_levels(own, label) or _outside_range(own, label)
             examined = label if len(pilot) >= n else f"sampled {label}"
             found += _thin(own, own.pick(sample.alpha), examined, name_rows)
-    found = found or _dominant_row(scored, n, name_rows) or _left_over(sample, sizes)
+    found = found or _dominant_row(heaviest, n, name_rows) or _left_over(sample, sizes)
     for label, size in sizes[sizes < LEAST_EFFECTIVE_ROWS].items():
         found.append(
             OverlapWarning(

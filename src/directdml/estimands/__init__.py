@@ -1,1 +1,1 @@
-"""What is asked: each estimand turns a table into evaluation points and coefficients."""
+"""What is asked: one file for each kind of question, which returns its stages."""

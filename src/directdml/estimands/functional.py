@@ -4,29 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.problem import Arm, Array, Term
 from directdml.errors import DataError, listing
-from directdml.estimands.base import Context, Estimand, Posed, Question, constant
-from directdml.estimands.probing import changed_columns, probe
-from directdml.estimands.treatments import MOST_LEVELS, Treatment
+from directdml.estimands.probing import Function, changed_columns, probe
+from directdml.risk.problem import Arm, Array, Term
+from directdml.study.estimand import Description, Estimand, Query
+from directdml.study.question import Posed, Question, constant
+from directdml.study.study import Study
+from directdml.study.treatments import MOST_LEVELS, Treatment
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import is_missing, is_quantity
 from directdml.tables.encoding import Encoder
 from directdml.tables.frames import name_rows
+
+Evaluations = list[tuple[Array, pd.DataFrame]]
+"""Each call of gamma: its coefficient in each row, and the frame that it was given."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Probed(Question):
     """Arms are the levels of `coding`, or else the distinct values of a declared sign."""
 
-    m: Callable[..., Any]
+    evaluations: Callable[[pd.DataFrame], Evaluations]
     coding: Treatment | None = None
-    sign: Callable[..., Any] | None = None
+    sign: Function | None = None
+    in_order_of_arms: bool = True
 
     def arm_of(self, frame: pd.DataFrame) -> Array:
         if self.coding is not None:
@@ -37,19 +43,21 @@ class Probed(Question):
 
     def pose(self, chunk: Chunk, x: Array, arm: Array, encoder: Encoder) -> Posed:
         terms = []
-        for coef, points in probe(self.m, chunk.frame):
-            full = (
-                points.combine_first(chunk.frame) if points.shape != chunk.frame.shape else points
-            )
+        for coef, points in self.evaluations(chunk.frame):
+            full = points
+            if points.shape != chunk.frame.shape:
+                full = points.combine_first(chunk.frame)
             moved = x if self.coding is not None else encoder(full)
             term = Term(coef, self.arm_of(full))
             if not np.array_equal(moved, x):
                 term = replace(term, dose=moved[:, 0]) if self.dosed else replace(term, x=moved)
             terms.append(term)
-        return Posed(tuple(sorted(terms, key=lambda term: term.arm[0])))
+        if self.in_order_of_arms:
+            terms.sort(key=lambda term: term.arm[0])
+        return Posed(tuple(terms))
 
 
-def _signs(sign: Any, frame: pd.DataFrame) -> Array:
+def _signs(sign: Function | float, frame: pd.DataFrame) -> Array:
     signs = np.broadcast_to(np.asarray(sign(frame) if callable(sign) else sign), len(frame))
     if not np.isin(signs, (-1, 1)).all():
         raise DataError(
@@ -58,7 +66,7 @@ def _signs(sign: Any, frame: pd.DataFrame) -> Array:
     return signs
 
 
-def _infer_arm(label: str, coefs: list[Array], own: Array | None) -> Arm:
+def infer_arm(label: str, coefs: list[Array], own: Array | None) -> Arm:
     """α on an arm is E[c | z] / P(arm | z), so its sign, floor or value follows from c."""
     if not any(coef.any() for coef in coefs):
         return Arm(label, known=0.0)
@@ -70,6 +78,33 @@ def _infer_arm(label: str, coefs: list[Array], own: Array | None) -> Arm:
     if not total[~own].any() and np.ptp(total[own]) == 0:
         return Arm(label, sign, known=float(total[own][0]))
     return Arm(label, sign, float(abs(total[0])) if np.ptp(total) == 0 else 0.0)
+
+
+def probed_question(
+    study: Study, evaluations: Callable[[pd.DataFrame], Evaluations], terms: Evaluations
+) -> Probed:
+    """Work out from the frames that m passes whether it sets a treatment, a dose or neither."""
+    frame = study.chunk("A functional of your own").frame
+    changed = list(dict.fromkeys(c for _, points in terms for c in changed_columns(frame, points)))
+    if taken := [column for column in changed if column in study.columns.values()]:
+        raise DataError(f"The functional changes {listing(taken)}, which is not a regressor.")
+    for column in changed:
+        if (gaps := is_missing(frame[column])).any():
+            raise DataError(
+                f"The functional changes {column!r}, which is missing in "
+                f"{name_rows(frame.index, gaps)}. Leave those rows out first."
+            )
+    if len(changed) != 1:
+        return Probed(evaluations=evaluations, varied=tuple(changed))
+    (column,) = changed
+    if frame[column].nunique() <= MOST_LEVELS:
+        coding = Treatment.read(study.chunks, column)
+        if all((coding.levels.codes(points[column]) >= 0).all() for _, points in terms):
+            arms = tuple(Arm(label) for label in coding.levels.labels)
+            return Probed(evaluations=evaluations, arms=arms, treatment=column, coding=coding)
+    dosed = is_quantity(frame[column])
+    treatment = column if dosed else None
+    return Probed(evaluations=evaluations, treatment=treatment, dosed=dosed, varied=(column,))
 
 
 @dataclass(frozen=True)
@@ -85,8 +120,8 @@ class Functional(Estimand):
     >>> ate = Functional(lambda data, gamma: gamma(data.assign(d=1)) - gamma(data.assign(d=0)))
     """
 
-    m: Callable[..., Any]
-    sign: Any = None
+    m: Function
+    sign: Function | float | None = None
     floor: float | None = None
 
     def __post_init__(self) -> None:
@@ -95,40 +130,19 @@ class Functional(Estimand):
         if self.floor is not None and not 0 <= self.floor < np.inf:
             raise DataError(f"A functional's floor must be zero or more, not {self.floor!r}.")
 
-    def bind(self, context: Context) -> Question:
-        if context.chunks.remote:
-            raise DataError("A Functional needs the table in memory. Call .compute() on it first.")
-        frame = context.chunks.each(lambda chunk: chunk.frame)[0]
+    def bind(self, study: Study) -> Query:
+        frame = study.chunk("A Functional").frame
         terms = probe(self.m, frame)
-        changed = list(dict.fromkeys(c for _, p in terms for c in changed_columns(frame, p)))
-        if taken := [column for column in changed if column in context.columns.values()]:
-            raise DataError(f"The functional changes {listing(taken)}, which is not a regressor.")
-        for column in changed:
-            if (gaps := is_missing(frame[column])).any():
-                raise DataError(
-                    f"The functional changes {column!r}, which is missing in "
-                    f"{name_rows(frame.index, gaps)}. Leave those rows out first."
-                )
-        question = Probed(arms=(), description="user-defined functional", m=self.m)
-        column = changed[0] if len(changed) == 1 else None
-        if column is not None and frame[column].nunique() <= MOST_LEVELS:
-            coding = Treatment.read(context.chunks, column)
-            if all((coding.levels.codes(points[column]) >= 0).all() for _, points in terms):
-                question = replace(question, treatment=column, coding=coding)
-        if question.coding is None:
-            dosed = column is not None and is_quantity(frame[column])
-            question = replace(
-                question,
-                treatment=column if dosed else None,
-                dosed=dosed,
-                varied=tuple(changed),
-                sign=self.sign if callable(self.sign) else None,
-            )
-        return replace(question, arms=self._arms(question, frame, terms))
+        question = probed_question(study, partial(probe, self.m), terms)
+        if question.coding is None and callable(self.sign):
+            question = replace(question, sign=self.sign)
+        stage = study.stage(
+            "functional", replace(question, arms=self._arms(question, frame, terms))
+        )
+        title = "user-defined functional"
+        return Query((stage,), Description(title, f"{title} of {study.outcome_text(stage)}"))
 
-    def _arms(
-        self, question: Probed, frame: pd.DataFrame, terms: list[tuple[Array, pd.DataFrame]]
-    ) -> tuple[Arm, ...]:
+    def _arms(self, question: Probed, frame: pd.DataFrame, terms: Evaluations) -> tuple[Arm, ...]:
         labels: tuple[str, ...] = ("positive", "negative") if question.sign else ("all",)
         if question.coding is not None:
             labels = question.coding.levels.labels
@@ -136,7 +150,7 @@ class Functional(Estimand):
         where = [question.arm_of(points) for _, points in terms]
         for code, label in enumerate(labels):
             coefs = [coef * (arm == code) for (coef, _), arm in zip(terms, where, strict=True)]
-            arm = _infer_arm(label, coefs, None if question.varied else observed == code)
+            arm = infer_arm(label, coefs, None if question.varied else observed == code)
             if arm.known is None and self.sign is not None:
                 declared = np.unique(_signs(self.sign, frame)[observed == code])
                 if len(declared) != 1 or arm.sign * declared[0] < 0:

@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from directdml.core.problem import Array
 from directdml.errors import DataError, listing
+from directdml.risk.problem import Array
 from directdml.tables.frames import name_rows
+
+Function = Callable[..., ArrayLike]
 
 _NOT_LINEAR = (
     "The functional is not linear in gamma: each row of m must be a weighted sum of gamma's "
-    "values for that same row. For a smooth function of linear functionals, estimate each "
-    "and combine them with directdml.delta_method."
+    "values for that same row. If it is smooth in them, use NonlinearFunctional. For a smooth "
+    "function of linear functionals, estimate each and combine them with directdml.delta_method."
 )
 
 
-def _call(
-    m: Callable[..., Any], frame: pd.DataFrame, answer: Callable[[int], Array]
+def call_with(
+    m: Function, frame: pd.DataFrame, answer: Callable[[int], Array]
 ) -> tuple[Array, list[pd.DataFrame]]:
     """m's value when its k-th call of gamma returns answer(k), and the frames it passed."""
     seen: list[pd.DataFrame] = []
 
-    def gamma(points: Any) -> Array:
+    def gamma(points: object) -> Array:
         if not isinstance(points, pd.DataFrame) or len(points) != len(frame):
             raise DataError("The functional must call gamma on a frame with one row per data row.")
         seen.append(points.copy())
@@ -38,14 +40,14 @@ def _call(
     return value, seen
 
 
-def probe(m: Callable[..., Any], frame: pd.DataFrame) -> list[tuple[Array, pd.DataFrame]]:
+def probe(m: Function, frame: pd.DataFrame) -> list[tuple[Array, pd.DataFrame]]:
     """Pairs (cₖ, pointsₖ) with m(W, γ) = Σ cₖ·γ(pointsₖ), checked against random probes."""
     n = len(frame)
-    offset, frames = _call(m, frame, lambda _: np.zeros(n))
+    offset, frames = call_with(m, frame, lambda _: np.zeros(n))
     if not frames:
         raise DataError("The functional never calls gamma.")
     units = [np.outer(unit, np.ones(n)) for unit in np.eye(len(frames))]
-    coefs = np.array([_call(m, frame, unit.__getitem__)[0] for unit in units])
+    coefs = np.array([call_with(m, frame, unit.__getitem__)[0] for unit in units])
     gaps = ~np.isfinite(coefs).all(axis=0)
     if gaps.any() and not gaps.all():
         raise DataError(f"The functional is not finite in {name_rows(frame.index, gaps)}.")
@@ -54,7 +56,7 @@ def probe(m: Callable[..., Any], frame: pd.DataFrame) -> list[tuple[Array, pd.Da
     rng = np.random.default_rng(0)
     for scale in (1e-3, 1.0, 1e9):
         values = scale * rng.normal(size=coefs.shape)
-        got, again = _call(m, frame, values.__getitem__)
+        got, again = call_with(m, frame, values.__getitem__)
         slack = 1e-9 * np.abs(coefs * values).sum(axis=0)
         same = len(again) == len(frames) and all(map(pd.DataFrame.equals, again, frames))
         if not (same and np.all(np.abs(got - (coefs * values).sum(axis=0)) <= slack)):
@@ -64,7 +66,7 @@ def probe(m: Callable[..., Any], frame: pd.DataFrame) -> list[tuple[Array, pd.Da
     return [(coef, points) for coef, points in zip(coefs, frames, strict=True) if coef.any()]
 
 
-def changed_columns(frame: pd.DataFrame, points: pd.DataFrame) -> list[Any]:
+def changed_columns(frame: pd.DataFrame, points: pd.DataFrame) -> list[Hashable]:
     if new := [column for column in points if column not in frame]:
         raise DataError(f"The functional sets {listing(new)}, which the table does not have.")
     return [

@@ -1,1 +1,1 @@
-"""Cross-fitting, targeting, scores and inference."""
+"""Folds, cross-fitting and targeting, for any stages."""

@@ -1,228 +1,230 @@
-"""Cross-fitting: fit both nuisance functions on the other folds, and score each row."""
+"""The engine: fit each stage's γ and α on the other folds, in whatever order the stages need."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.problem import Array, Problem
-from directdml.core.rows import Rows
-from directdml.core.runtime import run_tasks
-from directdml.errors import Caution, ConvergenceError, DataError, count
-from directdml.estimation.blends import blend_outcomes, blend_representers
-from directdml.estimation.calibration import calibrate
-from directdml.estimation.folds import Folds
-from directdml.estimation.plan import OutcomeFitter, Plan
-from directdml.estimation.scores import Scored, Scorer
-from directdml.estimation.targeting import target
-from directdml.riesz.risk import Stack
+from directdml.compute.runtime import thread_map
+from directdml.errors import DataError
+from directdml.estimation.folds import UNSPLIT, Folds, require_trainable
+from directdml.estimation.learners import LINEAR, Finished, Learners, OneRiesz, Training
+from directdml.estimation.nuisance import HeldOut, Nuisance
+from directdml.estimation.small_samples import with_few_events, with_leverage
+from directdml.estimation.targeting import Round, round_risks, target
+from directdml.inference.scored import Scored
+from directdml.risk.problem import Array, Problem
+from directdml.risk.rows import Rows
+from directdml.study.stage import Stage
 
-
-@dataclass
-class Fitted:
-    """A list of rounds for each nuisance. A round maps candidates to models or predictions."""
-
-    alpha: list[Mapping[str, Any]] = field(default_factory=list)
-    gamma: list[Mapping[str, Any]] = field(default_factory=list)
-    cautions: list[Caution] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+Key = tuple[str, str, int]
+"""A nuisance function: "riesz" or "outcome", the stage's name, and the repeat."""
 
 
 @dataclass(frozen=True)
-class Repeat:
-    """One split's nuisance functions, and how they were chosen.
+class Setup:
+    """How to fit, once the options have been checked. There is one split for each repeat."""
 
-    `simplest` holds the first candidate of each blend, which is the linear one. `uncapped` is
-    the scorer before its weights were capped, if they were.
-    """
+    learners: Learners
+    splits: Sequence[Folds]
+    seed: int
+    weighting: str | None = None
+    iterations: int = 0
 
-    scorer: Scorer
-    fits: list[Fitted]
-    candidates: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+@dataclass(frozen=True)
+class StageFit:
+    """One stage under one split. `rounds` has the held-out risks of Neyman targeting."""
+
+    rows: Rows
+    gamma: Nuisance
+    alpha: Nuisance
+    finished: Finished
     rounds: pd.DataFrame = field(default_factory=pd.DataFrame)
-    simplest: Scored | None = None
-    uncapped: Scorer | None = None
 
 
-def _held_out(models: Sequence[Any], folds: Folds, fold: int, part: Problem) -> list[Array]:
-    found = []
-    for block in (
-        [part] if not all(getattr(m, "blockwise", True) for m in models) else part.blocks()
-    ):
-        own = block if folds.count == 1 else block.take(folds.inside(fold, block))
-        found.append([own.evaluate(model) for model in models])
-    return [np.hstack(pieces) for pieces in zip(*found, strict=True)]
+def _no_outcome(part: Problem) -> Array:
+    return np.broadcast_to(0.0, (1, 1 + len(part.terms), len(part)))
 
 
-def _fit_fold(fit: Callable[[Rows], Fitted], rows: Rows, folds: Folds, fold: int) -> Fitted:
-    """In memory, a task hands back held-out predictions. On a cluster it hands back models."""
-    fitted = fit(folds.training(rows, fold))
-    for rounds in (fitted.alpha, fitted.gamma):
-        for r, models in enumerate(rounds):
-            for model in models.values():
-                fitted.cautions += model.cautions
-                fitted.details |= getattr(model, "details", {}) if len(models) == 1 else {}
-            if rows.whole is not None:
-                values = _held_out(list(models.values()), folds, fold, rows.whole)
-                rounds[r] = dict(zip(models, values, strict=True))
-                for model, value in zip(models.values(), values, strict=True):
-                    if getattr(model, "cap", np.inf) < np.inf:
-                        seen = rows.whole.observed[folds.inside(fold, rows.whole)]
-                        fitted.cautions += model.capped(value[0, seen])
-    return fitted
+def _plain(gamma: Nuisance, alpha: Nuisance, part: Problem) -> Scored:
+    return Scored(part, gamma(part), alpha(part))
 
 
-def _fit_alpha(plan: Plan, seed: int, rows: Rows) -> Fitted:
-    return Fitted(alpha=[plan.representers(rows, seed)])
+class CrossFit:
+    """Functions that need no other stage are fitted in one batch, and the rest when asked for."""
 
+    def __init__(self, stages: Sequence[Stage], setup: Setup) -> None:
+        self.stages, self.setup = {stage.name: stage for stage in stages}, setup
+        self.rng = np.random.default_rng(setup.seed)
+        self.seed = int(self.rng.integers(2**30))
+        self.rows: dict[Key, Rows] = {}
+        self.trainings: dict[tuple[str, str, int], Training] = {}
+        self.nuisances: dict[Key, Nuisance] = {}
+        self.rounds: dict[int, pd.DataFrame] = {}
+        self.fits: dict[tuple[str, int], StageFit] = {}
 
-def _fit_gamma(outcome: OutcomeFitter, seed: int, rows: Rows) -> Fitted:
-    return Fitted(gamma=[outcome(rows, seed)])
-
-
-def _fit_targeted(plan: Plan, weighting: str, iterations: int, seed: int, rows: Rows) -> Fitted:
-    rounds = target(plan, weighting, iterations, rows, seed)
-    return Fitted([r[0] for r in rounds], [r[1] for r in rounds])
-
-
-@dataclass(frozen=True)
-class Stored:
-    """Predictions held in memory, which serve any subset of their rows."""
-
-    scored: Scored
-
-    def __call__(self, part: Problem) -> Scored:
-        whole = self.scored.problem
-        if len(part) == len(whole):
-            return self.scored
-        first, last = np.searchsorted(whole.position, part.position[[0, -1]])
-        rows: Any = slice(first, last + 1)
-        if last + 1 - first != len(part):
-            rows = np.searchsorted(whole.position, part.position)
-        return Scored(part, self.scored.gamma[:, rows], self.scored.alpha[:, rows])
-
-
-@dataclass(frozen=True)
-class _FromModels:
-    folds: Folds
-    models: list[list[Any]]
-
-    def __call__(self, part: Problem) -> Scored:
-        values, labels = np.empty((2, 1 + len(part.terms), len(part))), self.folds.label(part)
-        for fold, models in enumerate(self.models):
-            values[:, :, labels == fold] = _held_out(models, self.folds, fold, part)
-        return Scored(part, *values)
-
-
-def _assemble(labels: Array, per_fold: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
-    rows, whole = [np.flatnonzero(labels == fold) for fold in range(len(per_fold))], {}
-    for name, first in per_fold[0].items():
-        whole[name] = np.empty((len(first), len(labels)))
-        for where, values in zip(rows, per_fold, strict=True):
-            whole[name][:, where] = values[name]
-    return whole
-
-
-def _require_finite(problem: Problem, alphas: dict[str, Array], gammas: dict[str, Array]) -> None:
-    for name, values in gammas.items():
-        if not np.isfinite(values).all():
-            raise ConvergenceError(
-                f"The outcome regression {name} gave values that are not finite."
-            )
-    for name, values in alphas.items():
-        if bad := int((~np.isfinite(values[0]) & problem.observed).sum()):
-            raise ConvergenceError(
-                f"{name} gave an infinite weight to {count(bad, 'held-out row')}. Use a penalty, "
-                "Bounded(lo, hi), clip= for a classifier, or riesz='auto'."
-            )
-
-
-def _in_memory(
-    plan: Plan, problem: Problem, folds: Folds, fits: list[Fitted], risks: bool
-) -> Repeat:
-    labels, history = folds.label(problem), []
-    while fits[0].alpha:
-        alphas = _assemble(labels, [fit.alpha.pop(0) for fit in fits])
-        gammas = _assemble(labels, [fit.gamma.pop(0) for fit in fits])
-        _require_finite(problem, alphas, gammas)
-        (alpha, *_), (gamma, *_) = alphas.values(), gammas.values()
-        simplest, tables = Scored(problem, gamma, alpha), {}
-        if len(alphas) > 1:
-            alpha, tables["riesz"] = blend_representers(problem, alphas)
-        if len(gammas) > 1:
-            gamma, tables["outcome"] = blend_outcomes(problem, gammas)
-        history.append(Scored(problem, gamma, alpha))
-    return Repeat(
-        Stored(calibrate(history[-1]) if plan.calibrate else history[-1]),
-        fits,
-        pd.concat(tables, names=["nuisance", "candidate"]) if tables else pd.DataFrame(),
-        _risks(plan, history) if risks else pd.DataFrame(),
-        simplest,
-    )
-
-
-def _risks(plan: Plan, history: list[Scored]) -> pd.DataFrame:
-    """Each round's held-out losses, plain and weighted by the other nuisance's first round."""
-    problem, first = history[0].problem, history[0]
-    generator, stack = next(iter(plan.riesz.values()))._generator(problem), Stack.of(problem)
-    seen = problem.mean(problem.observed)
-    rows = [
-        {
-            "riesz_risk": stack.risk_of(generator, stack.pick(scored.alpha)),
-            "outcome_risk": problem.mean(scored.residual**2) / seen,
-            "weighted_outcome_risk": problem.mean((first.weights * scored.residual) ** 2),
-        }
-        for scored in history
-    ]
-    return pd.DataFrame(rows).rename_axis("round")
-
-
-def cross_fit(
-    plan: Plan,
-    rows: Rows,
-    splits: list[Folds],
-    weighting: str | None,
-    iterations: int,
-    rng: np.random.Generator,
-) -> list[Repeat]:
-    """Every repeat, fold and nuisance function is one task."""
-    if weighting is not None:
-        _check_targeting(plan, rows)
-    seed, tasks = int(rng.integers(2**30)), []
-    for r, folds in enumerate(splits):
-        if weighting is None:
-            fitters = [partial(_fit_alpha, plan, seed + r)] * folds.count
-            fitters += [partial(_fit_gamma, fit, seed + r) for fit in plan.outcomes(rows, folds)]
-        else:
-            fitters = [partial(_fit_targeted, plan, weighting, iterations, seed + r)] * folds.count
-        tasks += [
-            partial(_fit_fold, f, rows, folds, k % folds.count) for k, f in enumerate(fitters)
+    def run(self) -> dict[str, list[StageFit]]:
+        repeats = range(len(self.setup.splits))
+        if self.setup.weighting is not None:
+            self._fit_targeted(self.setup.weighting)
+        ready = [
+            (kind, name, repeat)
+            for name, stage in self.stages.items()
+            for kind in ("outcome", "riesz")
+            for repeat in repeats
+            if self._stands_alone(kind, stage) and (kind, name, repeat) not in self.nuisances
         ]
-    done, repeats = run_tasks(tasks, "Cross-fitting", here=rows.whole is None), []
-    for folds in splits:
-        fits = [done.pop(0) for _ in range(folds.count)]
-        for fit in fits if weighting is None else []:
-            other = done.pop(0)
-            fit.gamma, fit.cautions = other.gamma, fit.cautions + other.cautions
-        if rows.whole is None:
-            models = [[*fit.gamma[0].values(), *fit.alpha[0].values()] for fit in fits]
-            repeats.append(Repeat(_FromModels(folds, models), fits))
-        else:
-            repeats.append(_in_memory(plan, rows.whole, folds, fits, weighting is not None))
-    return repeats
+        self._fit(ready)
+        return {name: [self.stage_fit(name, r) for r in repeats] for name in self.stages}
 
+    @staticmethod
+    def _stands_alone(kind: str, stage: Stage) -> bool:
+        if kind == "outcome":
+            return stage.regressed and stage.outcome is None
+        return stage.functional is stage.alpha is stage.shares_alpha_with is None
 
-def _check_targeting(plan: Plan, rows: Rows) -> None:
-    if rows.whole is None:
-        raise DataError("weighting= needs the table in memory. Call .compute() on it first.")
-    for name, learner in plan.riesz.items():
-        if not learner._minimises_risk:
+    def _learners(self, stage: Stage) -> Learners:
+        return LINEAR if stage.simple else self.setup.learners
+
+    def _folds(self, stage: Stage, repeat: int) -> Folds:
+        return UNSPLIT if stage.simple else self.setup.splits[repeat]
+
+    def _rows(self, key: Key) -> Rows:
+        """The rows from which a function is learnt, with whatever other stages put into them."""
+        kind, name, repeat = key
+        if key not in self.rows:
+            stage, fitted = self.stages[name], _Fitted(self, repeat)
+            self.rows[key] = stage.rows
+            if kind == "outcome" and stage.outcome is not None:
+                self.rows[key] = Rows.of(replace(stage.rows.gather(), y=stage.outcome(fitted)))
+            if kind == "riesz" and stage.functional is not None:
+                self.rows[key] = Rows.of(stage.functional(fitted))
+        return self.rows[key]
+
+    def _training(self, key: Key) -> Training:
+        kind, name, _ = key
+        stage, rows = self.stages[name], self._rows(key)
+        shared = kind, name, id(rows)
+        if shared not in self.trainings:
+            learner = getattr(self._learners(stage), kind)
+            self.trainings[shared] = learner.training(rows, stage.bounds, self.rng)
+        return self.trainings[shared]
+
+    def _fit(self, keys: Sequence[Key]) -> None:
+        """Every function, repeat and fold is one job."""
+        if not keys:
+            return
+        jobs, splits = [], [self._folds(self.stages[name], repeat) for _, name, repeat in keys]
+        for key, folds in zip(keys, splits, strict=True):
+            require_trainable(folds, self._rows(key))
+            jobs += self._training(key).jobs(folds, self.seed + key[2])
+        run = self._rows(keys[0]).parts.run
+        models = iter(run(jobs, "Cross-fitting"))
+        held_out = [HeldOut(folds, list(islice(models, folds.count))) for folds in splits]
+        tasks = [partial(self._nuisance, *pair) for pair in zip(keys, held_out, strict=True)]
+        self.nuisances.update(zip(keys, thread_map(operator.call, tasks), strict=True))
+
+    def _nuisance(self, key: Key, held_out: HeldOut) -> Nuisance:
+        return Nuisance.of(key[0], self._rows(key), self._training(key).rows, held_out)
+
+    def _fit_targeted(self, weighting: str) -> None:
+        """Neyman targeting fits α and γ together, in rounds, within each training set."""
+        (name,), learner = self.stages, self.setup.learners.riesz
+        rows = self.stages[name].rows
+        whole = rows.gather("weighting=")
+        if isinstance(learner, OneRiesz) and not learner.learner.minimises_risk:
             raise DataError(
-                f"{name} does not minimise a risk, so there is nothing for weighting= to weight. "
-                "Use LinearRiesz, KernelRiesz, BoostedRiesz, ForestRiesz or NeuralRiesz."
+                f"{learner.name} does not minimise a risk, so there is nothing for weighting= to "
+                "weight. Use LinearRiesz, KernelRiesz, BoostedRiesz, ForestRiesz or NeuralRiesz."
             )
+        riesz, outcome = (self._training((kind, name, 0)) for kind in ("riesz", "outcome"))
+        fit = partial(target, riesz.fit, outcome.fit, weighting, self.setup.iterations)
+        for repeat, folds in enumerate(self.setup.splits):
+            require_trainable(folds, rows)
+            sets = [folds.training(riesz.rows, fold) for fold in range(folds.count)]
+            found: list[list[Round]] = rows.parts.run(
+                [partial(fit, own, self.seed + repeat) for own in sets], "Targeting"
+            )
+            history = []
+            for this_round in zip(*found, strict=True):
+                for kind, models in zip(
+                    ("riesz", "outcome"), zip(*this_round, strict=True), strict=True
+                ):
+                    key = kind, name, repeat
+                    self.nuisances[key] = self._nuisance(key, HeldOut(folds, models))
+                gamma, alpha = (self.nuisances[kind, name, repeat] for kind in ("outcome", "riesz"))
+                history.append(_plain(gamma, alpha, whole))
+            judge = learner.learner if isinstance(learner, OneRiesz) else None
+            self.rounds[repeat] = round_risks(history, judge)
+
+    def nuisance(self, key: Key) -> Nuisance:
+        kind, name, repeat = key
+        stage = self.stages[name]
+        if key in self.nuisances:
+            return self.nuisances[key]
+        if kind == "outcome" and not stage.regressed:
+            self.nuisances[key] = Nuisance(_no_outcome)
+        elif kind == "riesz" and stage.shares_alpha_with is not None:
+            self.nuisances[key] = self.nuisance((kind, stage.shares_alpha_with, repeat))
+        elif kind == "riesz" and stage.alpha is not None:
+            alpha = stage.alpha(_Fitted(self, repeat))
+            self.nuisances[key] = Nuisance.given(stage.rows.gather(), alpha)
+        else:
+            self._fit([key])
+        return self.nuisances[key]
+
+    def regression(self, name: str, repeat: int) -> Problem:
+        return self._rows(("outcome", name, repeat)).gather()
+
+    def stage_fit(self, name: str, repeat: int) -> StageFit:
+        if (name, repeat) not in self.fits:
+            self.fits[name, repeat] = self._finish(self.stages[name], repeat)
+        return self.fits[name, repeat]
+
+    def _finish(self, stage: Stage, repeat: int) -> StageFit:
+        """The scored rows have the α problem's functional, and the regression's outcome."""
+        gamma, alpha = (self.nuisance((kind, stage.name, repeat)) for kind in ("outcome", "riesz"))
+        rows = self._rows(("riesz", stage.name, repeat))
+        if stage.outcome is not None:
+            rows = Rows.of(replace(rows.gather(), y=self.regression(stage.name, repeat).y))
+        finish = self._learners(stage).finish
+        if finish is not None and stage.regressed and stage.alpha is None:
+            finished = finish(rows, gamma, alpha)
+        else:
+            finished = Finished(partial(_plain, gamma, alpha))
+        scorer = finished.scorer
+        if stage.regressed and self._folds(stage, repeat).count == 1:
+            scorer = with_leverage(rows, scorer)
+        if stage.counts_events and stage.bounds is not None:
+            scorer = with_few_events(rows, scorer, stage.bounds)
+        rounds = self.rounds.get(repeat, pd.DataFrame())
+        return StageFit(rows, gamma, alpha, finished._replace(scorer=scorer), rounds)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """One repeat's fits, as the stages see each other."""
+
+    engine: CrossFit
+    repeat: int
+
+    def regression(self, stage: str) -> Problem:
+        return self.engine.regression(stage, self.repeat)
+
+    def gamma(self, stage: str) -> Array:
+        return self.engine.nuisance(("outcome", stage, self.repeat))(self.regression(stage))
+
+    def alpha(self, stage: str) -> Array:
+        rows = self.engine.stages[stage].rows.gather()
+        return self.engine.nuisance(("riesz", stage, self.repeat))(rows)
+
+    def scored(self, stage: str) -> Scored:
+        fit = self.engine.stage_fit(stage, self.repeat)
+        return fit.finished.scorer(fit.rows.gather())

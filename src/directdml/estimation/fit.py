@@ -3,133 +3,132 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from directdml.core.parts import Parts
-from directdml.core.problem import Problem
-from directdml.errors import Caution, DataError
-from directdml.estimands.study import Study
-from directdml.estimation.calibration import calibrate
-from directdml.estimation.capping import cap_cautions, choose_caps, forgone_variance, moved_share
-from directdml.estimation.crossfit import Repeat, Stored, cross_fit
-from directdml.estimation.folds import Folds
-from directdml.estimation.plan import Plan
-from directdml.estimation.remainder import remaining_bias
-from directdml.estimation.scores import Scored, Scorer, Split, combine, solve
-from directdml.estimation.tmle import fluctuate
-from directdml.riesz.base import RieszLearner
-
-
-@dataclass(frozen=True)
-class Setup:
-    """How to fit, once the options have been checked. `flexible` lets "auto" go beyond linear."""
-
-    learner: RieszLearner | None
-    regressor: Any
-    flexible: bool
-    weighting: str | None
-    iterations: int
-    bounds: tuple[float, float] | None
-    splits: list[Folds]
-    seed: int
-
-
-@dataclass(frozen=True)
-class Average:
-    """The nuisance functions averaged over repeats."""
-
-    scorers: list[Scorer]
-
-    def __call__(self, problem: Problem) -> Scored:
-        if len(self.scorers) == 1:
-            return self.scorers[0](problem)
-        each = [scorer(problem) for scorer in self.scorers]
-        gamma, alpha = (np.mean([getattr(s, k) for s in each], axis=0) for k in ("gamma", "alpha"))
-        return Scored(problem, gamma, alpha)
+from directdml.errors import Caution
+from directdml.estimation.crossfit import CrossFit, Setup, StageFit
+from directdml.estimation.folds import UNSPLIT
+from directdml.estimation.learners import LINEAR
+from directdml.inference.scored import Average, Scored, Scorer
+from directdml.inference.scores import Scores, StageScores
+from directdml.risk.problem import Problem
+from directdml.study.estimand import Answer, Estimand, Query
+from directdml.study.stage import Stage
+from directdml.study.study import Study
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`remainder` is variance that the score does not show, and `moved` the share of an arm's
-    weight that a cap handed to other rows. Both are zero unless both learners are automatic.
-    """
+    """`repeats` holds each stage's fit under each split."""
 
+    estimand: Estimand
     study: Study
+    query: Query
     setup: Setup
-    repeats: list[Repeat]
+    repeats: dict[str, list[StageFit]]
     cautions: list[Caution]
-    remainder: float = 0.0
-    moved: float = 0.0
-    _splits: dict[str, list[Split]] = field(default_factory=dict)
+    _scores: dict[str, Scores] = field(default_factory=dict)
+    _answers: dict[str, Answer] = field(default_factory=dict)
 
     @staticmethod
-    def run(study: Study, setup: Setup) -> Fit:
-        rows, rng = study.rows, np.random.default_rng(setup.seed)
-        plan, cautions = Plan.make(
-            rows, setup.learner, setup.regressor, setup.bounds, setup.flexible, rng
-        )
-        repeats = cross_fit(plan, rows, setup.splits, setup.weighting, setup.iterations, rng)
-        cautions += [
-            caution for repeat in repeats for fit in repeat.fits for caution in fit.cautions
+    def run(estimand: Estimand, study: Study, query: Query, setup: Setup) -> Fit:
+        repeats = CrossFit(query.stages, setup).run()
+        cautions = [
+            caution
+            for fits in repeats.values()
+            for fit in fits
+            for caution in (*fit.gamma.cautions, *fit.alpha.cautions, *fit.finished.cautions)
         ]
-        fit = Fit(study, setup, repeats, cautions)
-        automatic = isinstance(setup.regressor, str) and setup.regressor == "auto"
-        return fit._finished() if plan.calibrate and automatic else fit
+        return Fit(estimand, study, query, setup, repeats, cautions)
 
-    def _finished(self) -> Fit:
-        """The default's last steps, which rely on γ being flexible too."""
-        free = [repeat.scorer(self.problem) for repeat in self.repeats]
-        pairs = [(scored, calibrate(scored, choose_caps(scored))) for scored in free]
-        bias = remaining_bias(free, [repeat.simplest for repeat in self.repeats if repeat.simplest])
-        moved = float(np.median([moved_share(*pair) for pair in pairs]))
-        return replace(
-            self,
-            repeats=[
-                replace(repeat, scorer=Stored(capped), uncapped=repeat.scorer)
-                for repeat, (_, capped) in zip(self.repeats, pairs, strict=True)
-            ],
-            cautions=self.cautions + cap_cautions(moved),
-            remainder=bias**2 + float(np.median([forgone_variance(*pair) for pair in pairs])),
-            moved=moved,
-        )
+    def refit(self, study: Study, setup: Setup | None = None) -> Fit:
+        """The same question with other covariates, on the same folds unless told otherwise."""
+        return Fit.run(self.estimand, study, self.estimand.bind(study), setup or self.setup)
+
+    def unadjusted(self) -> Fit:
+        return self.refit(self.study.unadjusted(), Setup(LINEAR, [UNSPLIT], self.setup.seed))
 
     @property
-    def problem(self) -> Problem:
-        """Every row, for the summaries that need them in one place."""
-        if self.study.rows.whole is None:
-            raise DataError("This needs the table in memory. Call .compute() on it, and refit.")
-        return self.study.rows.whole
+    def stage(self) -> Stage:
+        """The stage whose weights stand for the fit. A linear functional has only one."""
+        return self.query.stages[self.query.weights_of]
 
     @property
-    def parts(self) -> Parts[Problem]:
-        rows = self.study.rows
-        return rows.parts if rows.whole is None else Parts([rows.whole])
+    def is_linear(self) -> bool:
+        """Whether the answer is the mean of a single stage's score."""
+        return self.query.combine is None and self.stage.functional is None
 
     @property
-    def average(self) -> Scorer:
-        return Average([repeat.scorer for repeat in self.repeats])
+    def capped_share(self) -> float:
+        shares = ([fit.finished.capped_share for fit in fits] for fits in self.repeats.values())
+        return max(float(np.median(each)) for each in shares)
 
-    @property
-    def uncapped(self) -> list[Scorer]:
-        """Each repeat's scorer before any cap, which would hide how poor the overlap is."""
-        return [repeat.uncapped or repeat.scorer for repeat in self.repeats]
+    def _stage_scores(self, stage: Stage) -> StageScores:
+        fits = self.repeats[stage.name]
+        scorers = [_OnOwnRows.of(fit, fits[0]) for fit in fits]
+        sizes = stage.rows.sizes
+        source_mass = sizes.sum() / sizes[0] if stage.translator.question.two_samples else None
+        return StageScores(fits[0].rows.parts, scorers, stage.bounds, source_mass)
 
-    def splits(self, method: str) -> list[Split]:
-        if method not in self._splits:
-            two_samples, found = self.study.table.target_columns is not None, []
-            for repeat in self.repeats:
-                scorer = repeat.scorer
-                if method == "tmle":
-                    scorer, cautions = fluctuate(self.parts, scorer, self.setup.bounds)
+    def scores(self, method: str = "one-step") -> Scores:
+        """For TMLE, γ has been updated."""
+        if method not in self._scores:
+            stages = {stage.name: self._stage_scores(stage) for stage in self.query.stages}
+            if method == "tmle":
+                for name, stage in stages.items():
+                    stages[name], cautions = stage.targeted()
                     self.cautions.extend(cautions)
-                found.append(solve(self.parts, scorer, method, two_samples))
-            self._splits[method] = found
-        return self._splits[method]
+            self._scores[method] = Scores(stages, self.study.units, method)
+        return self._scores[method]
 
-    def answer(self, method: str) -> tuple[float, float]:
-        """The estimate and its standard error."""
-        pairs = np.array([(split.estimate, split.variance) for split in self.splits(method)])
-        estimate, error = combine(pairs[:, 0], pairs[:, 1] + self.remainder)
-        return float(estimate), float(error)
+    def answer(self, method: str = "one-step") -> Answer:
+        if method not in self._answers:
+            self._answers[method] = self.query.answer(self.scores(method))
+        return self._answers[method]
+
+    def orthogonal_scores(self, method: str) -> Scores:
+        """The scores whose own mean is the estimate, for analyses that the other methods lack."""
+        return replace(self.scores("tmle" if method == "tmle" else "one-step"), method="one-step")
+
+    def average(self, stage: Stage, method: str = "one-step") -> Average:
+        return Average(self.scores(method).stages[stage.name].scorers)
+
+    def candidates(self) -> pd.DataFrame:
+        """Each candidate's held-out loss and share, averaged over the repeats and the stages."""
+        tables = [
+            pd.concat({kind: nuisance.candidates}, names=["nuisance", "candidate"])
+            for fits in self.repeats.values()
+            for fit in fits
+            for kind, nuisance in (("riesz", fit.alpha), ("outcome", fit.gamma))
+            if len(nuisance.candidates)
+        ]
+        if not tables:
+            return pd.DataFrame()
+        table = pd.concat(tables).groupby(level=[0, 1], sort=False).mean()
+        return table.assign(share=table["share"] / table.groupby(level=0)["share"].transform("sum"))
+
+    def rounds(self) -> pd.DataFrame:
+        first, *others = (fit.rounds for fit in self.repeats[self.stage.name])
+        return sum(others, first) / (1 + len(others))
+
+
+@dataclass(frozen=True)
+class _OnOwnRows:
+    """A nested stage's outcome and coefficients differ between repeats, though its rows do not."""
+
+    scorer: Scorer
+    whole: Problem
+
+    @staticmethod
+    def of(fit: StageFit, first: StageFit) -> Scorer:
+        if fit.rows is first.rows:
+            return fit.finished.scorer
+        return _OnOwnRows(fit.finished.scorer, fit.rows.gather())
+
+    def __call__(self, part: Problem) -> Scored:
+        if len(part) == len(self.whole):
+            return self.scorer(self.whole)
+        own = self.whole.take(np.searchsorted(self.whole.keys, part.keys))
+        return self.scorer(replace(own, weight=part.weight))

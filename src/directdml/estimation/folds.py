@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.problem import Array, Problem
-from directdml.core.rows import Rows
-from directdml.core.splits import scramble, split
 from directdml.errors import DataError, count
-
-REPEAT_BUDGET = 5000
-MOST_REPEATS = 9
+from directdml.risk.problem import Array, Problem
+from directdml.risk.rows import Rows
+from directdml.risk.splits import scramble, split
+from directdml.risk.user_estimator import Estimator
 
 
 @dataclass(frozen=True)
@@ -35,18 +34,26 @@ class Folds:
         return rows if self.count == 1 else rows.where(partial(self.outside, fold))
 
 
-def automatic_repeats(n: int) -> int:
-    """An odd number of splits, so the median is one of them, and more for fewer rows."""
-    return 1 if n > REPEAT_BUDGET else min(MOST_REPEATS, 2 * max(1, REPEAT_BUDGET // (2 * n)) + 1)
-
-
 def _look_up(table: Array, part: Problem) -> Array:
     return table[part.position]
 
 
+def _by_position(whole: Problem, labels: Array) -> Folds:
+    table = np.zeros(whole.position[-1] + 1, np.int32)
+    table[whole.position] = labels
+    return Folds(int(labels.max()) + 1, partial(_look_up, table))
+
+
 def _hashed(n_folds: int, salt: int, part: Problem) -> Array:
-    keys = part.position if part.cluster is None else part.cluster
+    keys = part.position if part.groups is None else part.groups
     return (scramble(keys, salt) * n_folds).astype(np.intp)
+
+
+def _first(part: Problem) -> Array:
+    return np.zeros(len(part), np.intp)
+
+
+UNSPLIT = Folds(1, _first)
 
 
 def _given(part: Problem) -> Array:
@@ -67,34 +74,78 @@ def _needed(rows: Rows) -> list[int]:
 
 
 def _census(folds: Folds, n_strata: int, part: Problem) -> tuple[Array, pd.DataFrame]:
-    labels, cells = folds.label(part), folds.count * n_strata
-    sizes = np.bincount(labels * n_strata + part.stratum, minlength=cells)
+    """Each fold's rows in each stratum, not counting lost ones, and any given folds of clusters."""
+    labels = folds.label(part)
+    sizes = np.bincount(labels * n_strata + part.stratum, ~part.lost, folds.count * n_strata)
     pairs = pd.DataFrame({"cluster": [], "fold": []})
     if part.cluster is not None and part.fold is not None:
         pairs = pd.DataFrame({"cluster": part.cluster, "fold": labels}).drop_duplicates()
     return sizes.reshape(folds.count, n_strata), pairs
 
 
-def _check(folds: Folds, rows: Rows) -> Folds:
-    found = rows.parts.each(partial(_census, folds, len(rows.sizes)))
-    sizes, pairs = sum(f[0] for f in found), pd.concat([f[1] for f in found]).drop_duplicates()
-    if pairs["cluster"].duplicated().any():
-        raise DataError("The given folds split a cluster. Keep each cluster within one fold.")
-    for stratum in _needed(rows) if folds.count > 1 else []:
-        if np.count_nonzero(np.asarray(sizes)[:, stratum]) < 2:
-            raise DataError(
-                f"All rows of {_stratum_name(rows.pilot, stratum)} fall in one fold, so none are "
-                "left to train on. Use other folds, more clusters, or folds=1."
-            )
-    return folds
+def untrainable(folds: Folds, rows: Rows) -> str | None:
+    """The name of a stratum that some training set would lack."""
+    sizes, _ = _census(folds, len(rows.sizes), rows.pilot)
+    for stratum in _needed(rows):
+        if folds.count > 1 and np.count_nonzero(sizes[:, stratum]) < 2:
+            return _stratum_name(rows.pilot, stratum)
+    return None
+
+
+def require_trainable(folds: Folds, rows: Rows) -> None:
+    if name := untrainable(folds, rows):
+        raise DataError(
+            f"All rows of {name} that have an outcome fall in one fold, so none are left to train "
+            "on. Use other folds, more clusters, or folds=1."
+        )
 
 
 def given_folds(rows: Rows, n_folds: int) -> Folds:
-    return _check(Folds(n_folds, _given), rows)
+    folds = Folds(n_folds, _given)
+    if rows.pilot.cluster is None:
+        return folds
+    found = rows.parts.each(partial(_census, folds, len(rows.sizes)))
+    pairs = pd.concat([pairs for _, pairs in found]).drop_duplicates()
+    splits_clusters = pairs["cluster"].duplicated().any()
+    if splits_clusters and not rows.pilot.schema.within_clusters:
+        raise DataError("The given folds split a cluster. Keep each cluster within one fold.")
+    if not splits_clusters and rows.pilot.schema.within_clusters and n_folds > 1:
+        raise DataError(
+            "A covariate has levels that occur in one cluster only, and the given folds hold out "
+            "whole clusters, so it could not be adjusted for. Give folds that run within the "
+            "clusters, or a number of folds."
+        )
+    return folds
 
 
-def draw_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> Folds:
-    """Stratified folds in memory. On a cluster, rows are dealt by a hash of their position."""
+def folds_of_splitter(rows: Rows, splitter: Estimator, seed: int) -> list[Folds]:
+    """From a scikit-learn splitter, which may repeat. It is given the arms and the clusters."""
+    whole, splitter = rows.gather("A splitter"), deepcopy(splitter)
+    if getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True):
+        splitter.random_state = seed
+    groups = whole.cluster if "Group" in type(splitter).__name__ else None
+    try:
+        held_out = [test for _, test in splitter.split(whole.x, whole.stratum, groups)]
+    except ValueError as error:
+        raise DataError(f"The splitter {splitter!r} could not split the rows: {error}") from error
+    splits, labels = [], np.full(len(whole), -1)
+    for test in held_out:
+        if (labels[test] >= 0).any():
+            break
+        labels[test] = labels.max() + 1
+        if labels.min() >= 0:
+            given_folds(Rows.of(replace(whole, fold=labels)), labels.max() + 1)
+            splits.append(_by_position(whole, labels))
+            labels = np.full(len(whole), -1)
+    if sum(folds.count for folds in splits) != len(held_out):
+        raise DataError(
+            f"The splitter {splitter!r} does not hold out each row exactly once, as cross-fitting "
+            "needs. Use KFold, StratifiedKFold or GroupKFold, or a number of folds."
+        )
+    return splits
+
+
+def require_rows(rows: Rows, n_folds: int) -> None:
     for stratum in _needed(rows):
         if rows.sizes[stratum] < max(n_folds, 2):
             raise DataError(
@@ -102,11 +153,20 @@ def draw_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> Folds:
                 f"{_stratum_name(rows.pilot, stratum)} has {count(rows.sizes[stratum], 'row')}. "
                 "Use fewer folds, or more data."
             )
-    whole = rows.whole
-    if whole is None:
-        return _check(Folds(n_folds, partial(_hashed, n_folds, int(rng.integers(1, 2**31)))), rows)
-    if whole.cluster is not None and (n := len(pd.unique(whole.cluster))) < max(n_folds, 2):
-        raise DataError(f"There are too few clusters for {count(n_folds, 'fold')}: only {n}.")
-    table = np.zeros(whole.position[-1] + 1, np.int32)
-    table[whole.position] = split(whole, n_folds, rng)
-    return _check(Folds(n_folds, partial(_look_up, table)), rows)
+
+
+def draw_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> Folds:
+    """Stratified folds. Rows that cannot all be held are dealt by a hash of their position."""
+    if rows.pilot.cluster is not None:
+        least = max(n_folds, 2) if rows.pilot.groups is not None else 2
+        if (n := len(pd.unique(rows.pilot.cluster))) < least:
+            raise DataError(f"There are too few clusters for {count(n_folds, 'fold')}: only {n}.")
+
+    def stratified(parts: list[Problem]) -> Folds:
+        whole = Problem.concatenate(parts)
+        return _by_position(whole, split(whole, n_folds, rng))
+
+    def hashed() -> Folds:
+        return Folds(n_folds, partial(_hashed, n_folds, int(rng.integers(1, 2**31))))
+
+    return rows.parts.precompute(stratified, otherwise=hashed)

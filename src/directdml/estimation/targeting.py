@@ -9,36 +9,41 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from directdml.core.problem import Arm, Array, Problem, Surface, Term
-from directdml.core.rows import Rows
-from directdml.core.scaling import Scaler
-from directdml.core.splits import holdouts
-from directdml.divergences.generators import KL
 from directdml.errors import Caution, DataError, EstimationWarning
 from directdml.estimation.blends import outcome_shares
-from directdml.estimation.plan import Plan
-from directdml.estimation.scores import Scored
-from directdml.outcome.model import Regression
-from directdml.riesz.bases import Basis
-from directdml.riesz.fitting import LinearFit
-from directdml.riesz.model import Representer
+from directdml.estimation.nuisance import Fitter, Models
+from directdml.inference.scored import Scored
+from directdml.learners.riesz.base import RieszLearner
+from directdml.risk.bases import Basis
+from directdml.risk.divergences.generators import KL, generator_for
+from directdml.risk.fitting import LinearFit
+from directdml.risk.problem import Arm, Array, Problem, Surface, Term
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.risk.scaling import Scaler
+from directdml.risk.splits import holdouts
+from directdml.risk.stack import Stack
 
 WEIGHTINGS = ("residual", "variance")
 INNER_FOLDS = 3
 FLOOR = 0.05
 """The least variance or row weight, as a share of its mean."""
 
-Round = tuple[dict[str, Representer], dict[str, Regression]]
+Round = tuple[Models, Models]
+"""The candidates for α, and those for γ."""
 
 
-def _squared_residuals(plan: Plan, problem: Problem, masks: list[Array], seed: int) -> Array:
+def _squared_residuals(outcome: Fitter, problem: Problem, masks: list[Array], seed: int) -> Array:
     """Out-of-sample, and scaled to mean one. Rows that could not be held out get the mean."""
     fitted: Array | None = None
     for mask in masks:
-        models = plan.outcome(Rows.of(problem.take(~mask)), seed)
-        fitted = np.tile(problem.y, (len(models), 1)) if fitted is None else fitted
-        fitted[:, mask] = [problem.take(mask).evaluate_observed(m) for m in models.values()]
+        models = outcome(Rows.of(problem.take(~mask)), seed)
+        if fitted is None:
+            fitted = np.tile(problem.y, (len(models), 1))
+        held = problem.take(mask)
+        fitted[:, mask] = [model.at(held)[0] for model in models.values()]
     if fitted is None:
         raise DataError("Targeting needs enough rows in each arm to hold some out.")
     shares = outcome_shares(problem, fitted)[1][problem.arm]
@@ -69,7 +74,7 @@ def fit_variance(problem: Problem, squares: Array, rng: np.random.Generator) -> 
     rows = Rows.of(replace(seen, arms=arms, terms=terms, mass=np.ones(len(seen))))
     names = tuple(f"variance feature {j}" for j in range(2 * seen.x.shape[1]))
     fit = LinearFit(rows, Basis(partial(_curves, Scaler.fit(seen.x, seen.weight)), names), KL())
-    return _Variance(fit.confined(fit.solve(fit.choose("cv", rng), 1e-6)))
+    return _Variance(fit.solve(fit.choose("cv", rng), 1e-6).confined(rows.pilot))
 
 
 def _weighted(
@@ -84,32 +89,52 @@ def _weighted(
     return replace(problem, weight=problem.weight * np.maximum(squares, 1e-12))
 
 
-def _row_weights(problem: Problem, representers: dict[str, Representer]) -> Array:
+def _row_weights(problem: Problem, representers: Models) -> Array:
     """|α|·(|α| − 1) for the ATE, and α² otherwise."""
-    size = np.abs(np.mean([problem.evaluate_observed(r) for r in representers.values()], axis=0))
+    size = np.abs(np.mean([r.at(problem)[0] for r in representers.values()], axis=0))
     floor = problem.floors[problem.arm] if len(problem.active) > 1 else 0.0
     weights = np.maximum(size * (size - floor), 0.0)
     mean = np.average(weights, weights=problem.weight * problem.observed)
     return np.maximum(weights / mean, FLOOR) if mean > 0 else np.ones(len(problem))
 
 
-def target(plan: Plan, weighting: str, iterations: int, rows: Rows, seed: int) -> list[Round]:
+def target(
+    riesz: Fitter, outcome: Fitter, weighting: str, iterations: int, rows: Rows, seed: int
+) -> list[Round]:
     """The two-step fit, followed by the fit after each round of the iterative procedure."""
-    problem, rng = rows.gather(), np.random.default_rng(seed)
+    problem, rng = rows.gather("weighting="), np.random.default_rng(seed)
     masks = holdouts(problem, INNER_FOLDS, rng)
     rounds: list[Round] = []
     for_outcome = problem
     for step in range(max(1, iterations)):
-        squares = _squared_residuals(plan, for_outcome, masks, seed)
-        representers = plan.representers(Rows.of(_weighted(problem, squares, weighting, rng)), seed)
+        squares = _squared_residuals(outcome, for_outcome, masks, seed)
+        representers = riesz(Rows.of(_weighted(problem, squares, weighting, rng)), seed)
         if step == 0:
-            rounds.append((representers, plan.outcome(rows, seed)))
+            rounds.append((representers, outcome(rows, seed)))
         if iterations:
             for_outcome = replace(
                 problem, weight=problem.weight * _row_weights(problem, representers)
             )
-            rounds.append((representers, plan.outcome(Rows.of(for_outcome), seed)))
+            rounds.append((representers, outcome(Rows.of(for_outcome), seed)))
     return rounds
+
+
+def round_risks(history: list[Scored], learner: RieszLearner | None) -> pd.DataFrame:
+    """Each round's held-out losses, plain and weighted by the other nuisance's first round."""
+    problem, first = history[0].problem, history[0]
+    generator = (
+        generator_for("auto", problem) if learner is None else learner.generator_for(problem)
+    )
+    stack, seen = Stack.of(problem), problem.mean(problem.observed)
+    rows = [
+        {
+            "riesz_risk": stack.risk_of(generator, stack.pick(scored.alpha)),
+            "outcome_risk": problem.mean(scored.residual**2) / seen,
+            "weighted_outcome_risk": problem.mean((first.weights * scored.residual) ** 2),
+        }
+        for scored in history
+    ]
+    return pd.DataFrame(rows).rename_axis("round")
 
 
 def unequal_noise(scored: Scored) -> list[Caution]:

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.scaling import Scaler
+from directdml.analyses.sensitivity import Sensitivity
 from directdml.diagnostics.balance import Groups
-from directdml.diagnostics.sensitivity import Sensitivity
 from directdml.errors import inert
-from directdml.estimation.scores import Scored
+from directdml.inference.scored import Scored
+from directdml.report.words import label_text
+from directdml.risk.problem import Array
+from directdml.risk.scaling import Scaler
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#777777"
 MOST_COVARIATES = 30
 
 
-def _label(text: Any, width: int = 32) -> str:
+def _label(text: object, width: int = 32) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
-    text = inert(text)
+    text = inert(label_text(text))
     return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
 
 
@@ -27,7 +33,7 @@ def height(rows: int) -> float:
     return 1.5 + 0.24 * max(5, min(rows, MOST_COVARIATES))
 
 
-def _axes(ax: Any, inches: float = 3.4) -> Any:
+def _axes(ax: Axes | None, inches: float = 3.4) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -36,11 +42,11 @@ def _axes(ax: Any, inches: float = 3.4) -> Any:
     return ax
 
 
-def _legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
+def _legend(ax: Axes, handles: list[Artist], labels: list[str]) -> None:
     ax.legend(handles, labels, frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
 
 
-def balance(table: pd.DataFrame, ax: Any = None) -> Any:
+def balance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax, gaps = _axes(ax, height(len(table))), table[["smd_before", "smd_after"]].abs()
     shown = gaps.loc[gaps.max(axis=1).nlargest(MOST_COVARIATES).index].sort_values("smd_before")
     rows = np.arange(len(shown))
@@ -49,24 +55,27 @@ def balance(table: pd.DataFrame, ax: Any = None) -> Any:
     after = ax.scatter(shown["smd_after"], rows, color=BLUE)
     ax.axvline(0.1, color=GREY, linestyle=":", linewidth=1)
     ax.set_yticks(rows, [_label(name) for name in shown.index])
-    note = f"\n(the largest {len(shown)} of {len(table)})" * (len(shown) < len(table))
+    note = f"\n(the largest {len(shown)} of {len(table)})" if len(shown) < len(table) else ""
     ax.set_xlabel("Absolute standardised difference" + note)
     _legend(ax, [before, after], ["Before", "After"])
     return ax
 
 
-def _histograms(ax: Any, samples: list[tuple[str, Any, Any]], **scales: Any) -> None:
+def _histograms(
+    ax: Axes, samples: list[tuple[str, Array, Array | None]], log: bool = False
+) -> None:
     edges = np.histogram_bin_edges(np.concatenate([values for _, values, _ in samples]), 30)
     handles = []
     for k, (_, values, weights) in enumerate(samples):
         colour = (BLUE, ORANGE)[k] if k < 2 else f"C{k}"
-        drawn = ax.hist(values, edges, weights=weights, color=colour, alpha=0.55, **scales)
+        drawn = ax.hist(values, edges, weights=weights, color=colour, alpha=0.55, log=log)
         handles.append(drawn[2][0])
     _legend(ax, handles, [_label(name) for name, _, _ in samples])
 
 
-def weights(sample: Scored, names: list[str], ax: Any = None) -> Any:
-    ax, problem, samples = _axes(ax), sample.problem, []
+def weights(sample: Scored, names: list[str], ax: Axes | None = None) -> Axes:
+    ax, problem = _axes(ax), sample.problem
+    samples: list[tuple[str, Array, Array | None]] = []
     for a in problem.active:
         rows = problem.observed & (problem.arm == a)
         alpha = (problem.arms[a].sign or 1.0) * sample.alpha[0, rows]
@@ -77,7 +86,7 @@ def weights(sample: Scored, names: list[str], ax: Any = None) -> Any:
     return ax
 
 
-def overlap(sample: Scored, arm_names: list[str], ax: Any = None) -> Any:
+def overlap(sample: Scored, arm_names: list[str], ax: Axes | None = None) -> Axes:
     ax, problem = _axes(ax), sample.problem
     groups = Groups.of(problem)
     sets, first = groups.weights(sample), int(problem.schema.dosed)
@@ -93,7 +102,7 @@ def overlap(sample: Scored, arm_names: list[str], ax: Any = None) -> Any:
     return ax
 
 
-def intervals(table: pd.DataFrame, what: str, ax: Any = None) -> Any:
+def intervals(table: pd.DataFrame, what: str, ax: Axes | None = None) -> Axes:
     ax, rows = _axes(ax, height(len(table))), -np.arange(len(table))
     pointwise = ax.hlines(rows, table["conf_low"], table["conf_high"], color=BLUE, linewidth=3)
     if "simultaneous_low" in table:
@@ -101,7 +110,7 @@ def intervals(table: pd.DataFrame, what: str, ax: Any = None) -> Any:
         _legend(
             ax, [pointwise, ax.hlines(rows, *ends, color=BLUE, lw=1)], ["Pointwise", "Simultaneous"]
         )
-        ax.set_ylabel(_label(table.index.name))
+        ax.set_ylabel(_label(table.index.name or ""))
     ax.scatter(table["estimate"], rows, color="white", edgecolor=BLUE, zorder=3)
     if table["conf_low"].min() < 0 < table["conf_high"].max():
         ax.axvline(0, color=GREY, linestyle=":", linewidth=1)
@@ -110,7 +119,7 @@ def intervals(table: pd.DataFrame, what: str, ax: Any = None) -> Any:
     return ax
 
 
-def sensitivity(found: Sensitivity, ax: Any = None) -> Any:
+def sensitivity(found: Sensitivity, ax: Axes | None = None) -> Axes:
     ax, marks = _axes(ax, 3.8), found.benchmarks
     reach = [
         0.05,
@@ -136,3 +145,46 @@ def sensitivity(found: Sensitivity, ax: Any = None) -> Any:
         ylabel="Its share of residual variance (cf_y)",
     )
     return ax
+
+
+def along_axis(
+    tables: dict[str, pd.DataFrame],
+    what: str,
+    curve: bool,
+    null: float | None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Estimates against a number such as time or dose: lines in bands, or points with bars."""
+    ax, handles = _axes(ax), list["Artist"]()
+    for colour, table in zip((BLUE, ORANGE), tables.values(), strict=False):
+        table = table.sort_index()
+        at = table.index.to_numpy(float)
+        wide = table["simultaneous_low"], table["simultaneous_high"]
+        narrow = table["conf_low"], table["conf_high"]
+        if curve and len(at) > 1:
+            band = ax.fill_between(at, *wide, color=colour, alpha=0.15, linewidth=0)
+            pointwise = ax.fill_between(at, *narrow, color=colour, alpha=0.25, linewidth=0)
+            (line,) = ax.plot(at, table["estimate"], color=colour)
+        else:
+            band = ax.vlines(at, *wide, color=colour, linewidth=1)
+            pointwise = ax.vlines(at, *narrow, color=colour, linewidth=3)
+            (line,) = ax.plot(at, table["estimate"], "o", color=colour, markerfacecolor="white")
+        handles += [line] if len(tables) > 1 else [pointwise, band]
+        ax.set_xlabel(_label(table.index.name, 60))
+    if null is not None:
+        ax.axhline(null, color=GREY, linestyle=":", linewidth=1)
+    _legend(ax, handles, list(tables) if len(tables) > 1 else ["Pointwise", "Simultaneous"])
+    ax.set_ylabel(_label(what, 44))
+    return ax
+
+
+def mark_support(ax: Axes, edges: list[float], counts: list[float], unsupported: pd.Series) -> None:
+    """The distribution of the doses along the foot of a plot, and crosses where it is too thin."""
+    heights = 0.2 * np.array(counts) / max(counts)
+    limits, foot = ax.get_xlim(), ax.get_xaxis_transform()
+    low, high = ax.get_ylim()
+    ax.bar(
+        edges[:-1], heights, np.diff(edges), align="edge", color="#cccccc", transform=foot, zorder=0
+    )
+    ax.scatter(unsupported.index, unsupported, marker="x", color=ORANGE, zorder=3)
+    ax.set(xlim=limits, ylim=(low - 0.25 * (high - low), high))

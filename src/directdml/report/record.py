@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,16 +16,21 @@ import pandas as pd
 from directdml import __version__
 from directdml.errors import DataError
 from directdml.estimation.fit import Fit
+from directdml.inference.figures import Figures
+from directdml.inference.influence import Influence
+from directdml.study.estimand import Answer, Description
 
-FORMAT_VERSION = 1
+Record = dict[str, Any]
+FORMAT_VERSION = 2
 _REQUIRED = (
-    "estimand", "estimate", "std_error", "n", "warnings", "question", "settings", "versions",
-    "learners", "rounds", "balance", "effective_sample_size", "methods",
+    "estimand", "n", "warnings", "question", "settings", "versions", "learners", "rounds",
+    "balance", "effective_sample_size",
 )  # fmt: skip
+_REQUIRED_OF = {"Result": ("estimate", "std_error", "methods"), "ResultSet": ("numbers",)}
 _LIBRARIES = ("numpy", "scipy", "pandas", "sklearn", "lightgbm")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Strict JSON values: what is not finite becomes None, and a frame becomes its rows."""
     if isinstance(value, pd.DataFrame):
         return plain(value.reset_index().to_dict("records")) if len(value) else []
@@ -39,60 +44,106 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int) else str(value)
 
 
-def table(rows: list[dict[str, Any]], *index: str) -> pd.DataFrame:
+def table(rows: list[Record], *index: str) -> pd.DataFrame:
     """The inverse of `plain` for a frame of numbers."""
     return pd.DataFrame(rows).set_index(list(index)).astype(float) if rows else pd.DataFrame()
 
 
-def _learners(fit: Fit) -> pd.DataFrame:
-    tables = [repeat.candidates for repeat in fit.repeats if len(repeat.candidates)]
-    for details in (fold.details for repeat in fit.repeats for fold in repeat.fits):
-        if "summary" in details:
-            stack = details["summary"].rename(columns={"risk": "loss"})
-            tables.append(pd.concat({"riesz": stack}, names=["nuisance", "candidate"]))
-    return pd.concat(tables).groupby(level=[0, 1], sort=False).mean() if tables else pd.DataFrame()
+def store_figures(figures: Figures) -> Record:
+    """Infinite degrees of freedom are stored as null."""
+    return dict(plain(vars(figures)))
 
 
-def describe_fit(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
-    """Everything about a fit that is cheap to say."""
-    study, question = fit.study, fit.study.question
-    versions = {name: import_module(name).__version__ for name in _LIBRARIES}
-    rounds = sum((repeat.rounds for repeat in fit.repeats[1:]), fit.repeats[0].rounds)
+def _label(stored: object) -> Hashable:
+    return tuple(stored) if isinstance(stored, list) else stored
+
+
+def load_figures(stored: Record) -> Figures:
+    floats = ("estimate", "std_error", "sampling_error", "correlation")
+    return Figures(
+        labels=tuple(map(_label, stored["labels"])),
+        axis=tuple(stored["axis"]),
+        freedom=np.nan_to_num(np.array(stored["freedom"], float), nan=np.inf),
+        counts=np.array(stored["counts"]),
+        **{name: np.array(stored[name], float) for name in floats},
+    )
+
+
+def _store_part(part: Influence | Mapping[str, Influence]) -> Record:
+    if isinstance(part, Influence):
+        return store_figures(part.figures())
+    return {"members": {name: _store_part(member) for name, member in part.items()}}
+
+
+def describe_answer(answer: Answer, description: Description) -> Record:
+    """What is said of the numbers, and what comes with them."""
+    quotient = None if answer.quotient is None else Influence.join(answer.quotient)
     record = {
-        "estimand": type(study.estimand).__name__,
-        "question": {
-            "description": question.description,
-            "outcome": study.columns["outcome"],
-            "event": study.recipe.outcome and study.recipe.outcome.event,
-            "treatment": question.treatment,
-            "null": question.null,
-            **question.details,
+        "wording": {
+            "subject": description.subject,
+            "assumptions": description.assumptions,
+            "facts": (*description.facts, *answer.facts),
+            "curve": description.curve,
         },
-        "settings": {"covariates": study.covariates, **settings},
-        "learners": _learners(fit),
-        "rounds": rounds / len(fit.repeats),
-        "remainder": math.sqrt(fit.remainder),
-        "capped_share": fit.moved,
+        "parts": {name: _store_part(part) for name, part in answer.parts.items()},
+        "quotient": None if quotient is None else _store_part(quotient),
+        "notes": answer.notes,
+    }
+    return dict(plain(record))
+
+
+def describe_fit(fit: Fit, settings: Mapping[str, object]) -> Record:
+    """Everything about a fit that is cheap to say."""
+    description, columns = fit.query.description, fit.study.columns
+    response = fit.query.stages[0].translator.response
+    versions = {name: import_module(name).__version__ for name in _LIBRARIES}
+    later = [
+        column for role, column in columns.items() if role.startswith(("treatment", "mediator"))
+    ]
+    covariates = {c: None for stage in fit.query.stages for c in stage.covariates if c not in later}
+    record = {
+        "estimand": type(fit.estimand).__name__,
+        "question": {
+            "description": description.title,
+            "outcome": columns["outcome"],
+            "event": None if response is None else response.reader.event,
+            "treatment": columns.get("treatment", fit.stage.translator.question.treatment),
+            "null": description.null,
+            **description.details,
+        },
+        "settings": {"covariates": list(covariates), **settings},
+        "learners": fit.candidates(),
+        "rounds": fit.rounds(),
+        "capped_share": fit.capped_share,
         "versions": {"directdml": __version__, "python": platform.python_version(), **versions},
     }
-    return plain(record)
+    return dict(plain(record))
 
 
-def read_record(source: Any) -> dict[str, Any]:
-    """A record from a dict, JSON text or a path, checked to be whole and of a known format."""
+def read_record(source: str | Path | Mapping[str, object], kind: str) -> Record:
+    """A record from a dict, JSON text or a path, checked to be whole and of a known format.
+
+    `kind` is "Result" or "ResultSet".
+    """
+    record: object = source
     if not isinstance(source, Mapping):
         is_text = isinstance(source, str) and source.lstrip("\ufeff \t\r\n").startswith("{")
         try:
-            source = json.loads(source.encode() if is_text else Path(source).read_bytes())
+            record = json.loads(str(source).encode() if is_text else Path(source).read_bytes())
         except (OSError, ValueError) as error:
             raise DataError(f"The result could not be read: {error}") from error
-    if not isinstance(source, Mapping) or not isinstance(source.get("format_version"), int):
+    if not isinstance(record, Mapping) or not isinstance(record.get("format_version"), int):
         raise DataError("This is not a directdml result: it has no format_version.")
-    if source["format_version"] > FORMAT_VERSION:
+    if record["format_version"] > FORMAT_VERSION:
         raise DataError(
-            f"This result has format {source['format_version']}, and directdml {__version__} reads "
+            f"This result has format {record['format_version']}, and directdml {__version__} reads "
             f"formats up to {FORMAT_VERSION}. Upgrade directdml."
         )
-    if absent := [key for key in _REQUIRED if key not in source]:
+    if (stored_kind := record.get("kind", "Result")) != kind:
+        raise DataError(f"This is a {stored_kind}. Open it with {stored_kind}.from_json.")
+    needed = [*_REQUIRED, *_REQUIRED_OF[kind]]
+    if record["format_version"] > 1:
+        needed += ["wording", "parts", "notes"]
+    if absent := [key for key in needed if key not in record]:
         raise DataError(f"This result is incomplete: it lacks {', '.join(absent)}.")
-    return plain(source)
+    return dict(plain(record))

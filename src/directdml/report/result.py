@@ -1,261 +1,67 @@
-"""What `estimate` returns."""
+"""What `estimate` returns for one number."""
 
 from __future__ import annotations
 
-import json
-from copy import deepcopy
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.problem import Array, Problem
-from directdml.core.runtime import workers
+from directdml.analyses.projection import project
+from directdml.analyses.rowwise import fitted_values, influence_values
+from directdml.analyses.sensitivity import Sensitivity, analyse
+from directdml.analyses.subgroups import Bins, by_group
+from directdml.compute.runtime import workers
 from directdml.diagnostics.balance import Groups
-from directdml.diagnostics.sensitivity import Sensitivity, analyse
+from directdml.diagnostics.weighting import Weighting
 from directdml.errors import ConvergenceError, DataError, EstimationWarning, issue
-from directdml.estimation.fit import Average, Fit
-from directdml.estimation.scores import METHODS, Scorer, Split
-from directdml.estimation.subgroups import by_group
-from directdml.report import derived, words
-from directdml.report.derived import Draws, Estimate, check_level
-from directdml.report.record import FORMAT_VERSION, plain, read_record, table
-from directdml.report.rowwise import HasRows, Rowwise
-from directdml.tables.writing import write_atomically
+from directdml.estimation.fit import Fit
+from directdml.inference.estimate import (
+    Estimate,
+    estimate_of,
+    fieller_interval,
+    odds_ratio,
+    risk_ratio,
+)
+from directdml.inference.figures import check_level
+from directdml.report import page, plots, words
+from directdml.report.effects import CATE, Policy
+from directdml.report.findings import Findings, export
+from directdml.report.record import (
+    Record,
+    describe_answer,
+    load_figures,
+    plain,
+    store_figures,
+    table,
+)
+from directdml.report.result_set import ResultSet
+from directdml.study.estimand import Answer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def _influence(splits: list[Split], problem: Problem) -> Array:
-    values = np.mean([split.influence(split.scorer(problem)) for split in splits], axis=0)
-    return values / np.where(problem.mass > 0, problem.mass, 1.0)
+def _number(stored: float | None, otherwise: float = np.nan) -> float:
+    return otherwise if stored is None else stored
 
 
-def _fitted(scorer: Scorer, problem: Problem) -> Array:
-    return np.where(problem.observed, scorer(problem).gamma[0], np.nan)
-
-
-class Result(Estimate, HasRows):
-    """A debiased estimate with its diagnostics.
-
-    A result loaded from JSON has every summary, and nothing that needs the rows.
-
-    Attributes
-    ----------
-    estimate, std_error, p_value
-        The standard error is NaN for the plug-in method, which has none.
-    estimand, n, warnings, settings
-        The estimand's name, the rows used, the cautions, and the options as they were applied.
-    """
-
-    def __init__(
-        self, record: dict[str, Any], fit: Fit | None = None, rowwise: Rowwise | None = None
-    ) -> None:
-        error = record["std_error"]
-        super().__init__(record["estimate"], np.nan if error is None else error)
-        self._record, self._live_fit, self._live_rows = record, fit, rowwise
-        self.estimand: str = record["estimand"]
-        self.n: int = record["n"]
-        self.warnings: list[str] = record["warnings"]
-        self.settings: dict[str, Any] = record["settings"]
-
-    @property
-    def _fit(self) -> Fit:
-        if self._live_fit is None:
-            raise DataError(
-                "This result was loaded from JSON, which holds no rows. Refit for this."
-            )
-        return self._live_fit
-
-    @property
-    def _rowwise(self) -> Rowwise:
-        assert self._fit and self._live_rows
-        return self._live_rows
-
-    def _draws(self) -> Draws:
-        return Draws.of(self._fit, self._fit.splits(self.settings["method"]))
-
-    @property
-    def influence(self) -> Any:
-        """Each input row's influence value, averaged over repeats and before sampling weights."""
-        splits = self._fit.splits(self.settings["method"])
-        return self._rowwise.series("influence", partial(_influence, splits))
-
-    @property
-    def fitted(self) -> Any:
-        """The held-out γ at each input row, averaged over repeats. For TMLE it is the updated γ."""
-        scorer = Average([split.scorer for split in self._fit.splits(self.settings["method"])])
-        return self._rowwise.series("fitted", partial(_fitted, scorer))
-
-    @property
-    def learners(self) -> pd.DataFrame:
-        """The held-out loss and share of each candidate that "auto" or a stack considered."""
-        return table(self._record["learners"], "nuisance", "candidate")
-
-    @property
-    def rounds(self) -> pd.DataFrame:
-        """With `weighting`, the held-out risks of the two-step fit (round 0) and each iteration."""
-        return table(self._record["rounds"], "round")
-
-    @property
-    def effective_sample_size(self) -> pd.Series:
-        sizes = pd.Series(self._record["effective_sample_size"], name="effective_sample_size")
-        return sizes.rename_axis("arm")
-
-    def balance(self) -> pd.DataFrame:
-        if "balance" not in self._record:
-            self._record["balance"] = plain(super().balance())
-        rows = self._record["balance"]
-        return table(rows, "covariate") if rows else pd.DataFrame(columns=_BALANCE, dtype=float)
-
-    @cached_property
-    def _brief_balance(self) -> pd.DataFrame:
-        return self.balance() if "balance" in self._record else self._rowwise.balance(shapes=False)
-
-    def _method_row(self, method: str) -> dict[str, Any]:
-        try:
-            answer = Estimate(*self._fit.answer(method))
-        except ConvergenceError as error:
-            self.warnings.extend(issue([EstimationWarning(f"{method} has no estimate. {error}")]))
-            answer = Estimate(np.nan, np.nan)
-        return {"method": method, **_columns(answer)}
-
-    def compare(self) -> pd.DataFrame:
-        """The one-step, TMLE, weighting and plug-in estimates, from this one fit."""
-        if "methods" not in self._record:
-            self._record["methods"] = plain([self._method_row(method) for method in METHODS])
-        return table(self._record["methods"], "method")
-
-    def by(self, column: Any, *, bins: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The estimand within each group of a column, with pointwise and simultaneous intervals.
-
-        A number with over 20 values is cut at its quartiles; `bins` gives another count, or edges.
-        """
-        groups, cautions = by_group(
-            self._fit, self.settings["method"], column, bins, check_level(level)
-        )
-        issue(cautions)
-        return groups
-
-    def means(self) -> dict[str, Estimate]:
-        """For a contrast, the "treated" and "control" means in the estimand's population."""
-        arms = Groups.of(self._fit.study.rows.pilot).arms
-        if arms is None:
-            raise DataError(f"{self.estimand} is not a contrast between two arms.")
-        each = (derived.arm_mean(self._fit, self.settings["method"], arm) for arm in arms)
-        return dict(zip(("treated", "control"), each, strict=True))
-
-    def risk_ratio(self) -> Estimate:
-        """The treated mean over the control mean."""
-        return derived.risk_ratio(**self.means())
-
-    def odds_ratio(self) -> Estimate:
-        """The marginal odds ratio of a binary outcome."""
-        return derived.odds_ratio(**self.means())
-
-    def sensitivity(
-        self,
-        cf_y: float = 0.03,
-        cf_d: float = 0.03,
-        *,
-        rho: float = 1.0,
-        level: float = 0.95,
-        null: float = 0.0,
-        benchmark: Any = None,
-    ) -> Sensitivity:
-        """Bounds under an omitted confounder of the given strength; see `Sensitivity`.
-
-        `benchmark` is a covariate or a list of them, each refitted without. A tuple is left out
-        as one group.
-        """
-        method = "tmle" if self.settings["method"] == "tmle" else "one-step"
-        with workers(None):
-            return analyse(self._fit, method, cf_y, cf_d, rho, check_level(level), null, benchmark)
-
-    def summary(self) -> str:
-        return _Text(words.layout(words.title(self), words.facts(self), self.warnings))
-
-    def __repr__(self) -> str:
-        return str.__str__(self.summary())
-
-    def _repr_html_(self) -> str:
-        from directdml.report.page import notebook
-
-        return notebook(self)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values, with the settings and versions needed to repeat the run."""
-        self.balance()
-        self.compare()
-        head = {
-            "format_version": FORMAT_VERSION,
-            "estimand": self.estimand,
-            "estimate": self.estimate,
-            "std_error": self.std_error,
-            "conf_int": self.conf_int(),
-            "p_value": self.p_value,
-        }
-        return plain(head) | deepcopy(self._record)
-
-    def to_json(self, path: str | Path | None = None) -> str:
-        return _export(json.dumps(self.to_dict(), indent=2, allow_nan=False), path)
-
-    @classmethod
-    def from_json(cls, source: Any) -> Result:
-        """Load the output of `to_json` or `to_dict`: a path, JSON text or a dict."""
-        return cls(read_record(source))
-
-    def to_frame(self) -> pd.DataFrame:
-        """One tidy row, ready to concatenate with other results."""
-        asked = self._record["question"]
-        row = {
-            "estimand": self.estimand,
-            "outcome": asked["outcome"],
-            "treatment": asked["treatment"],
-        }
-        return pd.DataFrame(
-            [{**row, "method": self.settings["method"], **_columns(self), "n": self.n}]
-        )
-
-    def to_latex(self, path: str | Path | None = None) -> str:
-        """A `tabular` that needs no LaTeX package."""
-        return _export(words.latex_table(self), path)
-
-    def report(self, path: str | Path) -> Path:
-        """Write one self-contained HTML page."""
-        from directdml.report.page import page
-
-        return write_atomically(path, page(self).encode())
-
-    def plot_methods(self, ax: Any = None) -> Any:
-        """The four methods' estimates and intervals."""
-        from directdml.report import plots
-
-        return plots.intervals(self.compare(), self.estimand, ax)
-
-    def plot_subgroups(self, column: Any, ax: Any = None, *, bins: Any = None) -> Any:
-        """The estimates of `by`, with pointwise and simultaneous intervals."""
-        from directdml.report import plots
-
-        return plots.intervals(self.by(column, bins=bins), self.estimand, ax)
-
-    def plot_sensitivity(self, ax: Any = None, *, null: float = 0.0, benchmark: Any = None) -> Any:
-        """Contours of the bound nearer to `null`, over the strengths of a confounder."""
-        from directdml.report import plots
-
-        return plots.sensitivity(self.sensitivity(null=null, benchmark=benchmark), ax)
-
-
-_BALANCE = [
-    f"{what}_{when}" for what in ("smd", "variance_ratio", "ks") for when in ("before", "after")
-]
-
-
-class _Text(str):
-    """A string that shows as its lines at a prompt."""
-
-    def __repr__(self) -> str:
-        return str.__str__(self)
+def store_estimate(answer: Estimate) -> Record:
+    """The head of a record. `remainder` is what the allowances add to the error, in squares."""
+    record = {
+        "estimate": answer.estimate,
+        "std_error": answer.std_error,
+        "conf_int": answer.conf_int(),
+        "p_value": answer.p_value,
+        "sampling_error": answer.sampling_error,
+        "degrees_of_freedom": answer.degrees_of_freedom,
+        "remainder": np.sqrt(np.fmax(answer.std_error**2 - answer.sampling_error**2, 0)),
+    }
+    return dict(plain(record))
 
 
 def _columns(answer: Estimate) -> dict[str, float]:
@@ -268,7 +74,313 @@ def _columns(answer: Estimate) -> dict[str, float]:
     return figures | {"conf_low": low, "conf_high": high}
 
 
-def _export(text: str, path: str | Path | None) -> str:
-    if path is not None:
-        write_atomically(path, text.encode())
-    return text
+class Result(Estimate, Findings):
+    """A debiased estimate with its diagnostics.
+
+    A result loaded from JSON has every summary, and nothing that needs the rows.
+
+    Attributes
+    ----------
+    estimate, std_error, sampling_error, p_value
+        The standard error is NaN for the plug-in method, which has none.
+    estimand, n, warnings, settings
+        The estimand's name, the rows used, the cautions, and the options as they were applied.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        fit: Fit | None = None,
+        answer: Answer | None = None,
+        weighting: Weighting | None = None,
+    ) -> None:
+        Findings.__init__(self, record, fit, answer, weighting)
+        Estimate.__init__(
+            self,
+            _number(record["estimate"]),
+            _number(record["std_error"]),
+            None if answer is None else answer.numbers,
+            sampling_error=_number(self._record["sampling_error"]),
+            degrees_of_freedom=_number(self._record["degrees_of_freedom"], np.inf),
+        )
+        self._further_plots: dict[str, page.Plot] = {}
+
+    @staticmethod
+    def _kind() -> str:
+        return "Result"
+
+    @property
+    def _method(self) -> str:
+        return str(self.settings["method"])
+
+    @property
+    def alpha(self) -> pd.Series:
+        """The Riesz representer at each input row. A row left out for a gap has NaN."""
+        return self._weighting.main.alpha()
+
+    @property
+    def influence(self) -> pd.Series:
+        """Each input row's influence value, averaged over repeats and before sampling weights."""
+        return influence_values(self._fit, self._weighting, self._method)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The held-out γ at each input row, averaged over repeats. For TMLE it is the updated γ."""
+        return fitted_values(self._fit, self._weighting, self._method)
+
+    @property
+    def rounds(self) -> pd.DataFrame:
+        """With `weighting`, the held-out risks of the two-step fit (round 0) and each iteration."""
+        return table(self._record["rounds"], "round")
+
+    @cached_property
+    def unadjusted(self) -> Estimate:
+        """The same estimand with no covariates. It is NaN if it has no value without them."""
+        if "unadjusted" in self._record:
+            stored = self._record["unadjusted"] or {}
+            return Estimate(
+                _number(stored.get("estimate")),
+                _number(stored.get("std_error")),
+                degrees_of_freedom=_number(stored.get("degrees_of_freedom"), np.inf),
+            )
+        try:
+            with workers(None):
+                found = estimate_of(self._fit.unadjusted().answer().numbers)
+        except (ConvergenceError, DataError) as error:
+            self.warnings.extend(
+                issue([EstimationWarning(f"There is no unadjusted estimate. {error}")])
+            )
+            found = Estimate(np.nan, np.nan)
+        self._record["unadjusted"] = store_estimate(found)
+        return found
+
+    def robust_conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """For a ratio such as the LATE, an interval that holds however weak the denominator is.
+
+        It holds the values θ at which numerator − θ·denominator is not significant. Its ends are
+        infinite when the denominator itself is not.
+        """
+        if self._record["quotient"] is None:
+            raise DataError(f"{self.estimand} is not a ratio of two effects. Use conf_int().")
+        return fieller_interval(load_figures(self._record["quotient"]), level)
+
+    def _method_row(self, method: str) -> Record:
+        try:
+            answer = estimate_of(self._fit.answer(method).numbers)
+        except ConvergenceError as error:
+            self.warnings.extend(issue([EstimationWarning(f"{method} has no estimate. {error}")]))
+            answer = Estimate(np.nan, np.nan)
+        return {"method": method, **_columns(answer)}
+
+    def compare(self) -> pd.DataFrame:
+        """The one-step, TMLE, weighting and plug-in estimates, or those that the estimand has."""
+        if "methods" not in self._record:
+            self._record["methods"] = plain([self._method_row(m) for m in self._fit.query.methods])
+        return table(self._record["methods"], "method")
+
+    def by(self, column: object, *, bins: Bins = None, level: float = 0.95) -> pd.DataFrame:
+        """The estimand within each group of a column, with pointwise and simultaneous intervals.
+
+        A number with over 20 values is cut at its quartiles; `bins` gives another count, or edges.
+        """
+        groups, cautions = by_group(self._fit, self._method, column, bins, check_level(level))
+        issue(cautions)
+        return groups
+
+    def means(self) -> dict[str, Estimate]:
+        """For a contrast, the "treated" and "control" means in the estimand's population."""
+        stage = self._fit.stage
+        arms = Groups.of(stage.rows.pilot).arms if self._fit.is_linear else None
+        if arms is None:
+            raise DataError(f"{self.estimand} is not a contrast between two arms' means.")
+        scores = replace(self._fit.scores(), method=self._method)
+        each = (estimate_of(scores.arm_mean(stage.name, arm)) for arm in arms)
+        return dict(zip(("treated", "control"), each, strict=True))
+
+    def risk_ratio(self) -> Estimate:
+        """The treated mean over the control mean."""
+        return risk_ratio(**self.means())
+
+    def odds_ratio(self) -> Estimate:
+        """The marginal odds ratio of a binary outcome."""
+        return odds_ratio(**self.means())
+
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        *,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null: float = 0.0,
+        benchmark: object = None,
+    ) -> Sensitivity:
+        """Bounds under an omitted confounder of the given strength; see `Sensitivity`.
+
+        `benchmark` is a covariate or a list of them, each refitted without. A tuple is left out
+        as one group.
+        """
+        if not self._fit.is_linear:
+            raise DataError(
+                f"The bound holds for one linear functional, which {self.estimand} is not."
+            )
+        with workers(None):
+            level = check_level(level)
+            return analyse(self._fit, self._method, cf_y, cf_d, rho, level, null, benchmark)
+
+    def _keep_for_report(self, section: Record, plot: page.Plot | None) -> None:
+        self._record.setdefault("analyses", {})[section["title"]] = section
+        if plot is not None:
+            self._further_plots[section["title"]] = plot
+
+    def projection(self, on: str | Iterable[object]) -> ResultSet:
+        """The best linear approximation to the effect, in some columns or a formula of them.
+
+        It reuses this fit. A formula, such as "bs(age, df=4) + sex", is run as Python.
+        """
+        answer, description = project(self._fit, self._method, on)
+        shared = (
+            "estimand",
+            "n",
+            "question",
+            "settings",
+            "learners",
+            "rounds",
+            "capped_share",
+            "versions",
+        )
+        record = {
+            name: self._record[name]
+            for name in (*shared, "format_version", "effective_sample_size")
+        }
+        record |= {"kind": "ResultSet", "numbers": store_figures(answer.numbers.figures())}
+        record |= {"warnings": self.warnings + issue(answer.cautions)}
+        found = ResultSet(
+            record | describe_answer(answer, description), self._fit, answer, self._weighting
+        )
+        caption = "The effect's coefficients."
+        section = page.section(
+            "Projection", words.estimate_rows(found.table()), f"The {description.subject}."
+        )
+        self._keep_for_report(section, page.Plot("Projection", caption, found.plot))
+        return found
+
+    def cate(self, columns: Iterable[object] | None = None) -> CATE:
+        """The effect as a function of these columns, or of every covariate; see `CATE`."""
+        with workers(None):
+            found = CATE(self._fit, columns)
+        caption = "The effect in each fifth of the rows, ranked by their held-out prediction."
+        section = page.section(
+            "Who is affected", words.estimate_rows(found.groups()), found.describe()
+        )
+        self._keep_for_report(section, page.Plot("Who is affected", caption, found.plot))
+        return found
+
+    def policy(
+        self, columns: Iterable[object] | None = None, *, depth: int = 2, cost: float = 0
+    ) -> Policy:
+        """A shallow tree that says whom to treat, if treating one row costs `cost`; see `Policy`."""
+        with workers(None):
+            found = Policy(self._fit, columns, depth, cost)
+        self._keep_for_report(page.section("Whom to treat", code=str(found)), None)
+        return found
+
+    def _facts(self) -> words.Facts:
+        facts = words.answer_facts(self, tested=self._record["question"]["null"] is not None)
+        if self._record["quotient"] is not None:
+            ends = (words.figure(end, self.std_error) for end in self.robust_conf_int())
+            facts.append(("Robust interval", " to ".join(ends)))
+        if not np.isnan(self.unadjusted.estimate):
+            facts.append(("Unadjusted", words.brief(self.unadjusted)))
+        return facts + super()._facts()
+
+    def __repr__(self) -> str:
+        return str.__str__(self.summary())
+
+    def to_dict(self) -> Record:
+        """Plain values, with the settings and versions needed to repeat the run."""
+        self.compare()
+        self.unadjusted  # noqa: B018  (it is worked out when first read)
+        return super().to_dict()
+
+    def to_frame(self) -> pd.DataFrame:
+        """One tidy row, ready to concatenate with other results."""
+        asked = self._record["question"]
+        row = {
+            "estimand": self.estimand,
+            "outcome": asked["outcome"],
+            "treatment": asked["treatment"],
+        }
+        return pd.DataFrame([{**row, "method": self._method, **_columns(self), "n": self.n}])
+
+    def to_latex(self, path: str | Path | None = None) -> str:
+        """A `tabular` that needs no LaTeX package."""
+        return export(words.latex_table([(self._title, self, self.n)]), path)
+
+    def plot_methods(self, ax: Axes | None = None) -> Axes:
+        """Each method's estimate and interval."""
+        return plots.intervals(self.compare(), self.estimand, ax)
+
+    def plot_subgroups(self, column: object, ax: Axes | None = None, *, bins: Bins = None) -> Axes:
+        """The estimates of `by`, with pointwise and simultaneous intervals."""
+        return plots.intervals(self.by(column, bins=bins), self.estimand, ax)
+
+    def plot_sensitivity(
+        self, ax: Axes | None = None, *, null: float = 0.0, benchmark: object = None
+    ) -> Axes:
+        """Contours of the bound nearer to `null`, over the strengths of a confounder."""
+        return plots.sensitivity(self.sensitivity(null=null, benchmark=benchmark), ax)
+
+    def _headline(self) -> str:
+        return words.sentence(self._record["wording"]["subject"], self)
+
+    @cached_property
+    def _usual_sensitivity(self) -> Sensitivity | str:
+        """The bounds that the report shows, or why it has none."""
+        if self._live_fit is None or not self._fit.is_linear:
+            return ""
+        try:
+            return self.sensitivity()
+        except ConvergenceError as error:
+            return str(error)
+
+    def _sensitivity_text(self) -> str:
+        found = self._usual_sensitivity
+        if isinstance(found, str):
+            return found
+        text = (
+            "An omitted confounder that explained 3% of the outcome's residual variance, and 3% of "
+            "the weights', could move the estimate to between "
+            f"{' and '.join(words.figure(end, self.std_error) for end in found.bounds)}."
+        )
+        low, high = self.conf_int()
+        if self._record["question"]["null"] is None:
+            return text
+        if low <= 0 <= high:
+            return f"{text} The interval holds zero even with no such confounder."
+        return f"{text} To reach zero it would need {found.robustness_value:.1%} of each."
+
+    def _answer_sections(self) -> list[Record]:
+        return [*super()._answer_sections(), *self._record.get("analyses", {}).values()]
+
+    def _plots(self) -> list[page.Plot]:
+        found = [*self._further_plots.values(), *super()._plots()]
+        found.append(page.Plot("Methods", "Estimates from one fit.", self.plot_methods))
+        if isinstance(self._usual_sensitivity, Sensitivity):
+            caption = "How far an omitted confounder could move the estimate."
+            found.append(
+                page.Plot(
+                    "Sensitivity", caption, partial(plots.sensitivity, self._usual_sensitivity)
+                )
+            )
+        return found
+
+    def _diagnostic_sections(self) -> list[Record]:
+        header = ["Method", "Estimate", "Standard error", "95% low", "95% high"]
+        spec = partial(words.figure, error=self.std_error)
+        methods = page.cells(self.compare().drop(columns="p_value"), header, spec)
+        return [
+            page.section("Omitted confounders", text=self._sensitivity_text()),
+            page.section("Methods", methods),
+            *super()._diagnostic_sections(),
+        ]

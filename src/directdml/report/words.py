@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import pandas as pd
 
 from directdml.errors import inert
+from directdml.inference.estimate import Estimate
+from directdml.report.record import Record
 
-if TYPE_CHECKING:
-    from directdml.report.result import Result
+Facts = list[tuple[str, str]]
+MOST_LISTED = 12
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -19,7 +21,7 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
 }  # fmt: skip
 
 
-def latex(text: Any) -> str:
+def latex(text: object) -> str:
     return "".join(_LATEX.get(character, character) for character in inert(text))
 
 
@@ -36,49 +38,30 @@ def p_text(p: float) -> str:
     return "none" if math.isnan(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"
 
 
-def subject(record: dict[str, Any]) -> str:
-    """For example, "average treatment effect of qsmk (treated = 1, control = 0) on weight"."""
-    asked = record["question"]
-    outcome = f"{asked['outcome']}" + (f" = {asked['event']}" if asked["event"] else "")
-    what, treatment = asked["description"], asked["treatment"]
-    if "treated" in asked:
-        outcome += f" − {asked['before']}" if "before" in asked else ""
-        what, _, among = what.partition(" on the ")
-        levels = f"treated = {asked['treated']}, control = {asked['control']}"
-        return f"{what} of {treatment} ({levels}) on {outcome}" + f" among the {among}" * bool(
-            among
-        )
-    if "level" in asked:
-        return f"mean of {outcome} if everyone had {treatment} = {asked['level']}"
-    if "by" in asked:
-        return f"{what} to {treatment} on {outcome}"
-    if "step" in asked:
-        return f"{what} of {treatment} on {outcome}"
-    return (
-        f"mean of {outcome} in the target population"
-        if "n_target" in asked
-        else f"{what} of {outcome}"
-    )
+def interval(answer: Estimate) -> str:
+    if math.isnan(answer.std_error):
+        return "none"
+    return " to ".join(figure(end, answer.std_error) for end in answer.conf_int())
 
 
-def sentence(result: Result) -> str:
-    low, high = (figure(end, result.std_error) for end in result.conf_int())
-    interval = f"with a 95% confidence interval from {low} to {high}"
-    if math.isnan(result.std_error):
-        interval = "with no interval, as the plug-in method has none"
-    return (
-        f"The {subject(result._record)} is {figure(result.estimate, result.std_error)}, {interval}."
-    )
+def brief(answer: Estimate) -> str:
+    return f"{figure(answer.estimate, answer.std_error)} (95% interval {interval(answer)})"
 
 
-def _learner(result: Result, nuisance: str, setting: str) -> str:
-    blend = [row for row in result._record["learners"] if row["nuisance"] == nuisance]
-    shares = [f"{row['candidate']} {row['share']:.0%}" for row in blend if row["share"] >= 0.005]
-    return f"{', '.join(shares)} (by held-out loss)" if blend else result.settings[setting]
+def sentence(subject: str, answer: Estimate) -> str:
+    reach = f"with a 95% confidence interval from {interval(answer)}"
+    if math.isnan(answer.std_error):
+        reach = "with no interval"
+    return f"The {subject} is {figure(answer.estimate, answer.std_error)}, {reach}."
+
+
+def listed(items: Sequence[str]) -> str:
+    shown = ", ".join(items[:MOST_LISTED])
+    return f"{shown} and {len(items) - MOST_LISTED:,} more" if len(items) > MOST_LISTED else shown
 
 
 def sizes_text(sizes: pd.Series) -> str:
-    return ", ".join(f"{label} {size:,.0f}" for label, size in sizes.items())
+    return listed([f"{label} {size:,.0f}" for label, size in sizes.items()])
 
 
 def balance_text(table: pd.DataFrame) -> str:
@@ -88,68 +71,134 @@ def balance_text(table: pd.DataFrame) -> str:
     return f"largest standardised difference {before:.2f} before, {after:.2f} after"
 
 
-def facts(result: Result) -> list[tuple[str, str]]:
-    settings, asked, error = result.settings, result._record["question"], result.std_error
-    low, high = (figure(end, error) for end in result.conf_int())
-    method = f"{settings['method']}, {settings['folds']} folds"
-    method = f"{settings['method']}, no splitting" if settings["folds"] == 1 else method
-    method += f" × {settings['repeats']} repeats" * (settings["repeats"] > 1)
-    method += f", {settings['weighting']} weighting" * bool(settings["weighting"])
-    method += f", clustered by {settings['cluster']}" * (settings["cluster"] is not None)
-    method += f", derivative step {asked.get('step', 0):.3g}" * ("step" in asked)
-    rows = f"{result.n:,}" + f", target {asked.get('n_target', 0):,}" * ("n_target" in asked)
-    moved = result._record.get("capped_share") or 0.0
-    rows += f" (effective: {sizes_text(result.effective_sample_size)})"
-    share = f"{moved:.1%}" if moved >= 0.001 else "under 0.1%"
-    capped = [("Weight cap", f"moved {share} of an arm's weight to other rows")] * (moved > 0)
-    tested = [("p-value", p_text(result.p_value))] * (asked["null"] is not None)
+def answer_facts(answer: Estimate, tested: bool) -> Facts:
+    error = answer.std_error
+    error_text, interval_text = figure(error, error), interval(answer)
+    if figure(answer.sampling_error, error) != error_text:
+        error_text += f" ({figure(answer.sampling_error, error)} before the allowance for bias)"
+    if 0 < answer.degrees_of_freedom < 100:
+        interval_text += f" ({answer.degrees_of_freedom:.1f} degrees of freedom)"
+    facts = [
+        ("Estimate", figure(answer.estimate, error)),
+        ("Standard error", error_text),
+        ("95% interval", interval_text),
+    ]
+    return [*facts, ("p-value", p_text(answer.p_value))] if tested else facts
+
+
+def _learner(record: Record, nuisance: str, setting: str) -> str:
+    blend = [row for row in record["learners"] if row["nuisance"] == nuisance]
+    shares = [f"{row['candidate']} {row['share']:.0%}" for row in blend if row["share"] >= 0.005]
+    return f"{', '.join(shares)} (by held-out loss)" if blend else record["settings"][setting]
+
+
+def _method(settings: Record) -> str:
+    splits = "no splitting" if settings["folds"] == 1 else f"{settings['folds']} folds"
+    if settings["repeats"] > 1:
+        splits += f" × {settings['repeats']} repeats"
+    if settings.get("folds_within_clusters"):
+        splits += " within the clusters"
+    parts = [settings["method"], splits]
+    if settings["weighting"]:
+        parts.append(f"{settings['weighting']} weighting")
+    if settings["cluster"] is not None:
+        parts.append(f"clustered by {settings['cluster']}")
+    if settings["sample_weight"] is not None:
+        parts.append(f"sampling weights {settings['sample_weight']}")
+    return ", ".join(parts)
+
+
+def fit_facts(record: Record, sizes: pd.Series, balance: pd.DataFrame) -> Facts:
+    """What was done, for any estimand."""
+    settings = record["settings"]
+    facts = [
+        *((name, text) for name, text in record["wording"]["facts"]),
+        ("Rows", f"{record['n']:,} (effective: {sizes_text(sizes)})"),
+        ("Adjusted for", listed([str(name) for name in settings["covariates"]]) or "nothing"),
+        ("Balance", balance_text(balance)),
+        ("Method", _method(settings)),
+        ("Riesz model", _learner(record, "riesz", "riesz_used")),
+    ]
+    if moved := record.get("capped_share"):
+        share = f"{moved:.1%}" if moved >= 0.001 else "under 0.1%"
+        facts.append(("Weight cap", f"moved {share} of an arm's weight to other rows"))
+    return [*facts, ("Outcome model", _learner(record, "outcome", "regressor_used"))]
+
+
+def label_text(label: object) -> str:
+    if isinstance(label, tuple):
+        return ", ".join(map(label_text, label))
+    return f"{label:.6g}" if isinstance(label, float) else str(label)
+
+
+def estimate_rows(table: pd.DataFrame) -> list[list[str]]:
+    """A table of estimates as cells of text, under a row of headings."""
+    axis = ", ".join(str(name) for name in table.index.names if name is not None)
+    rows = [[axis, "Estimate", "Std. error", "95% interval", "Simultaneous"]]
+    for label, row in table.iterrows():
+        text = {name: figure(value, row["std_error"]) for name, value in row.items()}
+        ends = [
+            f"{text[f'{kind}_low']} to {text[f'{kind}_high']}" for kind in ("conf", "simultaneous")
+        ]
+        if math.isnan(row["std_error"]):
+            ends = ["none", "none"]
+        rows.append([label_text(label), text["estimate"], text["std_error"], *ends])
+    return rows
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    rows = [[inert(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
-        ("Estimate", figure(result.estimate, error)),
-        ("Standard error", figure(error, error)),
-        ("95% interval", "none" if math.isnan(error) else f"{low} to {high}"),
-        *tested,
-        ("Rows", rows),
-        ("Balance", balance_text(result._brief_balance)),
-        ("Method", method),
-        ("Riesz model", _learner(result, "riesz", "riesz_used")),
-        *capped,
-        ("Outcome model", _learner(result, "outcome", "regressor_used")),
+        "  ".join(["", label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for label, *cells in rows
     ]
 
 
-def layout(title: str, rows: list[tuple[str, str]], cautions: list[str]) -> str:
-    lines = [inert(title), "", *(f"  {name:<15} {inert(value)}" for name, value in rows)]
-    for k, caution in enumerate(cautions):
-        wrapped = textwrap.wrap(
-            inert(caution), 100, initial_indent="  - ", subsequent_indent="    ",
+def _bullets(heading: str, items: Sequence[str]) -> list[str]:
+    lines = ["", heading] if items else []
+    for item in items:
+        lines += textwrap.wrap(
+            inert(item), 100, initial_indent="  - ", subsequent_indent="    ",
             break_long_words=False, break_on_hyphens=False,
         )  # fmt: skip
-        lines += ["", "Cautions"] * (k == 0) + wrapped
-    return "\n".join(lines)
+    return lines
 
 
-def title(result: Result) -> str:
-    return f"{result.estimand}: {subject(result._record)}"
+def layout(
+    title: str,
+    facts: Facts,
+    cautions: Sequence[str],
+    table: Sequence[str] = (),
+    assumptions: Sequence[str] = (),
+) -> str:
+    lines = [inert(title), ""]
+    if table:
+        lines += [*table, ""]
+    lines += [f"  {name:<15} {inert(value)}" for name, value in facts]
+    return "\n".join(lines + _bullets("Assumptions", assumptions) + _bullets("Cautions", cautions))
 
 
-def latex_table(result: Result) -> str:
-    error = result.std_error
-    low, high = (figure(end, error) for end in result.conf_int())
-    cells = [
-        title(result).replace("−", "-"),
-        figure(result.estimate, error),
-        figure(error, error),
-        "none" if math.isnan(error) else f"{low} to {high}",
-        p_text(result.p_value),
-        f"{result.n:,}",
-    ]
+def latex_table(rows: Sequence[tuple[str, Estimate, int]]) -> str:
+    """One line for each name, with its estimate and its rows."""
+    lines = []
+    for name, answer, n in rows:
+        figures = [figure(value, answer.std_error) for value in (answer.estimate, answer.std_error)]
+        cells = [
+            name.replace("−", "-"),
+            *figures,
+            interval(answer),
+            p_text(answer.p_value),
+            f"{n:,}",
+        ]
+        lines.append(" & ".join(map(latex, cells)) + r" \\")
     return "\n".join(
         [
             r"\begin{tabular}{p{0.35\linewidth}rrrrr}",
             r"\hline",
             r"Estimand & Estimate & Std.\ error & 95\% interval & $p$ & $n$ \\",
             r"\hline",
-            " & ".join(map(latex, cells)) + r" \\",
+            *lines,
             r"\hline",
             r"\end{tabular}",
             "",

@@ -1,1 +1,1 @@
-"""Read files, and validate and encode a table once, at the edge."""
+"""Columns, gaps and encoding: a frame becomes arrays, once."""

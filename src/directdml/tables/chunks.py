@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.parts import Parts
-from directdml.core.problem import Array
+from directdml.compute.partitions import end_to_end, fingerprint, is_dask, partitions
+from directdml.compute.parts import InMemory, Parts
 from directdml.errors import DataError
-from directdml.tables.frames import as_frame, is_dask
+from directdml.risk.problem import Array
+from directdml.tables.frames import (
+    TableLike,
+    as_frame,
+    index_levels,
+    plain_columns,
+    with_index_levels,
+)
+from directdml.tables.text import fold
+
+HEAD_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -38,42 +49,79 @@ class Chunk:
         return replace(self, frame=self.frame[rows], position=self.position[rows], weight=weight)
 
 
+def _survey(size: int, frame: pd.DataFrame) -> tuple[tuple[int, int], pd.DataFrame]:
+    """A partition's fingerprint, which starts with its length, and some evenly spaced rows."""
+    spaced = np.linspace(0, len(frame) - 1, min(len(frame), size)).astype(int)
+    return fingerprint(frame), frame.iloc[spaced]
+
+
+def _open_partition(
+    start: int, target: bool, expected: tuple[int, int], frame: pd.DataFrame
+) -> Chunk:
+    if fingerprint(frame) != expected:
+        raise DataError(
+            "The Dask DataFrame gives other rows, or another order, each time it is computed. "
+            "Call .persist() on it first, or save it to Parquet."
+        )
+    return Chunk.at(plain_columns(frame), start, target)
+
+
+def _promote(levels: list[Hashable], chunk: Chunk) -> Chunk:
+    return replace(chunk, frame=with_index_levels(levels, chunk.frame))
+
+
 @dataclass(frozen=True)
 class Table:
-    """`head` is the whole source in memory, or a slice of its first partition on a cluster."""
+    """`head` is the whole source, or evenly spaced rows of one that is too large to hold."""
 
     chunks: Parts[Chunk]
     head: pd.DataFrame
-    target_columns: list[Any] | None
+    target_columns: list[Hashable] | None
     n_source: int
-    n_source_chunks: int
+    n_rows: int
 
     @staticmethod
-    def open(data: Any, target: Any = None) -> Table:
-        samples = [(data, "data")] + ([] if target is None else [(target, "target sample")])
-        if any(is_dask(sample) for sample, _ in samples):
-            return Table._spread(samples)
-        frames = [as_frame(*sample) for sample in samples]
+    def open(data: TableLike, target: TableLike = None) -> Table:
+        samples = {"data": data} if target is None else {"data": data, "target sample": target}
+        if any(map(is_dask, samples.values())):
+            return Table._of_partitions(samples)
+        frames = [as_frame(sample, what) for what, sample in samples.items()]
         n = len(frames[0])
         chunks = [Chunk.at(frame, n * k, bool(k)) for k, frame in enumerate(frames)]
         columns = None if target is None else list(frames[1].columns)
-        return Table(Parts(chunks), frames[0], columns, n, 1)
+        return Table(InMemory(chunks), frames[0], columns, n, sum(map(len, frames)))
 
     @staticmethod
-    def _spread(samples: list[tuple[Any, str]]) -> Table:
-        import dask
-
-        items, start, heads, sizes = [], 0, [], []
-        for k, (sample, what) in enumerate(samples):
-            pieces = sample.to_delayed() if is_dask(sample) else [dask.delayed(as_frame(sample))]
-            lengths = Parts[pd.DataFrame](pieces, remote=True).each(len)
-            if not any(lengths):
+    def _of_partitions(samples: dict[str, TableLike]) -> Table:
+        opened: list[Parts[Chunk]] = []
+        heads, ends = [], [0]
+        for what, sample in samples.items():
+            frames = partitions(sample if is_dask(sample) else as_frame(sample, what))
+            surveys = frames.each(partial(_survey, max(50, HEAD_ROWS // len(frames.items))))
+            filled = [rows for _, rows in surveys if len(rows)]
+            if not filled:
                 raise DataError(f"The {what} has no rows.")
-            first = pieces[int(np.flatnonzero(lengths)[0])]
-            heads.append(as_frame(first.head(5000).compute(), what))
-            for piece, length in zip(pieces, lengths, strict=True):
-                items.append(dask.delayed(Chunk.at)(piece, start, bool(k)))
-                start += length
-            sizes.append((start, len(items)))
+            heads.append(as_frame(pd.concat(filled), what))
+            start, openers = ends[-1], []
+            for mark, _ in surveys:
+                openers.append(partial(_open_partition, start, what != "data", mark))
+                start += mark[0]
+            opened.append(frames.map_each(openers))
+            ends.append(start)
         columns = list(heads[1].columns) if len(heads) > 1 else None
-        return Table(Parts(items, remote=True), heads[0], columns, *sizes[0])
+        return Table(end_to_end(opened), heads[0], columns, ends[1], ends[-1])
+
+    @property
+    def row_labels(self) -> pd.Index:
+        """The source's index, or its positions if only a sample of it is at hand."""
+        whole = len(self.head) == self.n_source
+        return self.head.index if whole else pd.RangeIndex(self.n_source)
+
+    def with_index_levels(self, named: Iterable[object]) -> Table:
+        """The table in which the levels of the index that the user named are columns too."""
+        wanted = {fold(name) for name in named if isinstance(name, str)}
+        levels = [level for level in index_levels(self.head) if fold(level) in wanted]
+        if not levels:
+            return self
+        chunks = self.chunks.map(partial(_promote, levels)).kept()
+        return replace(self, chunks=chunks, head=with_index_levels(levels, self.head))

@@ -5,16 +5,16 @@ Summaries add up across partitions, so a table on a cluster is read exactly as o
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from directdml.core.parts import add
-from directdml.core.problem import Array
+from directdml.compute.parts import add
 from directdml.errors import DataError
+from directdml.risk.problem import Array
 from directdml.tables import text
 from directdml.tables.frames import name_rows
 
@@ -32,7 +32,7 @@ def is_quantity(series: pd.Series) -> bool:
     )
 
 
-def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
+def factorize(series: pd.Series) -> tuple[Array, list[Hashable]]:
     """A code for each row (-1 if empty), and the distinct values in order of appearance."""
     try:
         codes, values = pd.factorize(series)
@@ -41,10 +41,16 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
     return codes, values.tolist()
 
 
-def _days(dates: Any) -> Array:
+def _days(dates: pd.Series | pd.DatetimeIndex) -> Array:
     index = pd.DatetimeIndex(dates)
     index = index if index.tz is None else index.tz_convert(None)
     return (index.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+
+
+def _number_behind(value: Hashable) -> Hashable:
+    if isinstance(value, text.Labelled):
+        return value.code
+    return int(value) if isinstance(value, bool) else value
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,9 @@ class NumberReader:
     decimal: str = "."
     day_first: bool | None = None
 
-    def parse(self, values: list[Any]) -> list[float | None]:
-        texts = [text.fold(int(v) if isinstance(v, bool) else v) for v in values]
+    def parse(self, values: list[Hashable]) -> list[float | None]:
+        values = [_number_behind(value) for value in values]
+        texts = [text.fold(value) for value in values]
         if self.day_first is None:
             return [
                 text.to_number(t, self.decimal if isinstance(v, str) else ".")
@@ -84,7 +91,8 @@ class NumberReader:
             kind = "numbers" if self.day_first is None else "dates"
             raise DataError(
                 f"Column {series.name!r} holds {kind}, but has {values[stray[0]]!r} in "
-                f"{name_rows(series.index, codes == stray[0])}. Correct it or leave the cell empty."
+                f"{name_rows(series.index, codes == stray[0])}. Correct it or leave the cell empty, "
+                "or make the column a category if it holds codes."
             )
         return np.array([*numbers, np.nan], float)[codes]
 
@@ -105,6 +113,7 @@ class Summary:
     few: tuple[float, ...] = ()
     counts: pd.Series | None = None
     declared: bool = False
+    dtype: object = None
 
     @staticmethod
     def of(series: pd.Series) -> Summary:
@@ -113,7 +122,9 @@ class Summary:
             tally = np.bincount(codes + 1, minlength=len(values) + 1)
             counts = pd.Series(tally[1:], pd.Index(values, dtype=object, tupleize_cols=False))
             declared = isinstance(series.dtype, pd.CategoricalDtype)
-            return Summary(len(series), int(tally[0]), counts=counts, declared=declared)
+            return Summary(
+                len(series), int(tally[0]), counts=counts, declared=declared, dtype=series.dtype
+            )
         present = NumberReader()(series)
         with np.errstate(over="ignore", invalid="ignore"):
             if not present @ present < LARGEST**2:
@@ -123,7 +134,8 @@ class Summary:
         if len(few) < 3 and len(present):
             low, high = present.min(), present.max()
             few = np.unique([low, high, *present[(present > low) & (present < high)][:1]])
-        return Summary(len(series), len(series) - len(present), present.sum(), tuple(few[:3]))
+        missing = len(series) - len(present)
+        return Summary(len(series), missing, present.sum(), tuple(few[:3]), dtype=series.dtype)
 
     def __add__(self, other: Summary) -> Summary:
         tallies = [s.counts for s in (self, other) if s.counts is not None]
@@ -134,9 +146,10 @@ class Summary:
             tuple(sorted({*self.few, *other.few})[:3]),
             add(*tallies) if len(tallies) == 2 else next(iter(tallies), None),
             self.declared or other.declared,
+            other.dtype if self.dtype is None else self.dtype,
         )
 
-    def reader(self, name: Any) -> NumberReader | None:
+    def reader(self, name: Hashable) -> NumberReader | None:
         """How to read the column as numbers, or None if it holds categories.
 
         Text that is nearly all numbers is numeric, so that a stray word is reported.
@@ -145,7 +158,8 @@ class Summary:
             return NumberReader()
         if self.declared:
             return None
-        texts = [text.fold(v) if isinstance(v, str) else str(v) for v in self.counts.index]
+        values = [v.code if isinstance(v, text.Labelled) else v for v in self.counts.index]
+        texts = [text.fold(v) if isinstance(v, str) else str(v) for v in values]
         tally = self.counts.to_numpy()
         filled = np.array([t not in text.MISSING_NUMBER for t in texts], bool)
 
@@ -156,7 +170,7 @@ class Summary:
             return bool(self.few and not bad) or (good > bad and few_words)
 
         if mostly([any(text.to_number(t, mark) is not None for mark in ".,") for t in texts]):
-            found = text.decimal_evidence(text.fold(v) for v in self.counts.index if v == str(v))
+            found = text.decimal_evidence(text.fold(v) for v in values if isinstance(v, str))
             if set(found) == {"?"} and "," in found["?"]:
                 raise DataError(
                     f"In column {name!r}, the comma in {found['?']!r} could mark decimals or "
@@ -165,8 +179,14 @@ class Summary:
                 )
             return NumberReader("," if "," in found and "." not in found else ".")
         if mostly([text.is_date(t) for t in texts]):
-            return NumberReader(day_first=text.day_comes_first(texts, name))
+            day_first = text.day_comes_first(texts, name)
+            text.require_centuries(texts, day_first, name)
+            return NumberReader(day_first=day_first)
         return None
+
+    def as_quantity(self) -> Summary:
+        """For a role that needs a number, a category's codes or numerals serve as one."""
+        return replace(self, declared=False)
 
     def as_numbers(self, reader: NumberReader) -> Summary:
         """The summary that the column would have had as a quantity."""
@@ -176,11 +196,30 @@ class Summary:
         known, tally = np.isfinite(values), self.counts.to_numpy()
         few = tuple(np.unique(values[known])[:3])
         parsed = Summary(0, int(tally[~known].sum()), float(values[known] @ tally[known]), few)
-        return Summary(self.rows, self.missing, self.total, self.few) + parsed
+        return Summary(self.rows, self.missing, self.total, self.few, dtype=self.dtype) + parsed
 
 
 def is_missing(series: pd.Series, words: frozenset[str] = text.MISSING) -> Array:
     if is_quantity(series):
         return np.isnan(NumberReader()(series))
     codes, values = factorize(series)
-    return np.array([*(text.fold(value) in words for value in values), True])[codes]
+    gaps = [isinstance(value, str) and text.fold(value) in words for value in values]
+    return np.array([*gaps, True])[codes]
+
+
+def read_numbers(series: pd.Series, role: str) -> Array:
+    """A whole column that must hold numbers or dates, with NaN where it is missing."""
+    reader = Summary.of(series).as_quantity().reader(series.name)
+    if reader is None:
+        raise DataError(f"The {role} {series.name!r} holds labels, and must hold numbers or dates.")
+    return reader(series)
+
+
+def hash_labels(series: pd.Series) -> Array:
+    """A key for each row that is the same for the same label, in any partition or sample."""
+    codes, values = factorize(series)
+    if series.dtype.kind in "iu":
+        keys = [str(value) for value in values]
+    else:
+        keys = [str(text.label_key(value)) for value in values]
+    return pd.util.hash_array(np.array(keys, dtype=object))[codes]

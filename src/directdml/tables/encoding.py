@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.problem import Array, Schema
-from directdml.core.runtime import require_memory, thread_map
+from directdml.compute.memory import require_memory
+from directdml.compute.runtime import thread_map
 from directdml.errors import Caution, DataError, DataWarning, count, issue, listing
+from directdml.risk.problem import Array, Schema
 from directdml.tables.columns import NumberReader, Summary, require_finite
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
-from directdml.tables.text import label_key
+from directdml.tables.text import gap_words, label_key
 
+T = TypeVar("T")
+R = TypeVar("R")
 LARGE = 50_000
 """From this many rows, columns are worth handing to threads."""
 
@@ -30,11 +33,12 @@ def _unseen(series: pd.Series, rows: Array, what: str, remedy: str) -> None:
 class Quantity:
     """A number or date. Gaps get the mean, and an indicator beside it."""
 
-    column: Any
+    column: Hashable
     reader: NumberReader
     fill: float
     missing: int
     constant: bool
+    dtype: object
 
     @property
     def names(self) -> list[str]:
@@ -51,17 +55,33 @@ class Quantity:
             else:
                 _unseen(series, gaps, "a missing value", "It was given the mean.")
 
-    def read(self, x: Array) -> Any:
+    def read(self, x: Array) -> Array:
         return x[:, 0]
+
+    def restore(self, x: Array) -> pd.Series:
+        """In the user's own type, unless a filled or moved value does not fit it."""
+        values, kind = pd.Series(x[:, 0]), getattr(self.dtype, "kind", "O")
+        if kind in "mM":
+            elapsed = pd.to_timedelta((values * 86_400e6).round(), "us")
+            if kind == "m":
+                return elapsed
+            zone = getattr(self.dtype, "tz", None)
+            dates = pd.Timestamp(0) + elapsed
+            return dates.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else dates
+        if kind in "biuf" and (kind == "f" or (values == values.round()).all()):
+            typed = values.astype(self.dtype)
+            return typed if (typed.astype(float) == values).all() else values
+        return values
 
 
 @dataclass(frozen=True)
 class Category:
     """An indicator for each level, or just one for two levels. Missing is a level of its own."""
 
-    column: Any
+    column: Hashable
     levels: Levels
     missing: int
+    dtype: object
 
     @property
     def constant(self) -> bool:
@@ -84,27 +104,42 @@ class Category:
         for j, code in enumerate(wanted):
             out[:, j] = codes == code
 
-    def read(self, x: Array) -> Any:
+    def read(self, x: Array) -> pd.Categorical:
         labels = [*self.levels.labels, *(["(missing)"] if self.missing else [])]
         scores = np.column_stack([np.full(len(x), 0.5), x]) if self._first else x
         return pd.Categorical.from_codes(scores.argmax(axis=1), labels)
+
+    def restore(self, x: Array) -> pd.Series:
+        """The user's own values and type. A gap is a label of its own, so then all are text."""
+        labelled = pd.Series(self.read(x))
+        declared = isinstance(self.dtype, pd.CategoricalDtype)
+        if self.missing:
+            return labelled if declared else labelled.astype(object).astype(self._text_type)
+        values = pd.Series(self.levels.values, dtype=object).take(labelled.cat.codes)
+        return values.reset_index(drop=True).astype(self.dtype)
+
+    @property
+    def _text_type(self) -> object:
+        return self.dtype if pd.api.types.is_string_dtype(self.dtype) else object
 
 
 Codec = Quantity | Category
 
 
-def choose_codec(column: Any, summary: Summary) -> Codec:
+def choose_codec(column: Hashable, summary: Summary) -> Codec:
     reader = summary.reader(column)
     if reader is not None:
         numbers = summary.as_numbers(reader)
         mean = numbers.total / max(1, numbers.rows - numbers.missing)
         fill = numbers.few[0] if len(numbers.few) == 1 else mean
-        return Quantity(column, reader, fill, numbers.missing, len(numbers.few) < 2)
+        return Quantity(column, reader, fill, numbers.missing, len(numbers.few) < 2, summary.dtype)
     assert summary.counts is not None
     if summary.few:
         raise DataError(f"Column {column!r} holds numbers in one table and labels in the other.")
-    blank = sum(n for value, n in summary.counts.items() if label_key(value) is None)
-    return Category(column, Levels.of(summary.counts.index).sorted(), summary.missing + int(blank))
+    gaps = gap_words(summary.counts.index)
+    blank = sum(n for value, n in summary.counts.items() if label_key(value, gaps) is None)
+    levels = Levels.of(summary.counts.index).sorted()
+    return Category(column, levels, summary.missing + int(blank), summary.dtype)
 
 
 def _lone_labels(codec: Category, summary: Summary) -> list[str]:
@@ -123,7 +158,7 @@ class Encoder:
 
     @staticmethod
     def fit(
-        columns: Sequence[Any], summaries: Sequence[Summary], missing: str
+        columns: Sequence[Hashable], summaries: Sequence[Summary], missing: str
     ) -> tuple[Encoder, list[Caution]]:
         """The encoder for these columns, and notices of what it will fill in."""
         codecs = [choose_codec(c, summary) for c, summary in zip(columns, summaries, strict=True)]
@@ -147,7 +182,7 @@ class Encoder:
                 )
         return Encoder(tuple(codecs)), notices
 
-    def without_constants(self, keep: Sequence[Any]) -> tuple[Encoder, list[Caution]]:
+    def without_constants(self, keep: Sequence[Hashable]) -> tuple[Encoder, list[Caution]]:
         idle = [
             codec.column
             for codec in self.codecs
@@ -162,8 +197,15 @@ class Encoder:
         return [(codec, slice(*ends[j : j + 2])) for j, codec in enumerate(self.codecs)]
 
     def schema(self, dosed: bool) -> Schema:
-        pairs = [(name, str(codec.column)) for codec in self.codecs for name in codec.names]
-        return Schema(tuple(p[0] for p in pairs), tuple(p[1] for p in pairs), dosed, self.decode)
+        names = tuple(name for codec in self.codecs for name in codec.names)
+        sources = tuple(str(codec.column) for codec in self.codecs for _ in codec.names)
+        gaps = tuple(
+            (filled, span.stop - 1)
+            for codec, span in self._spans()
+            if codec.missing
+            for filled in range(span.start, span.stop - 1)
+        )
+        return Schema(names, sources, dosed, self.decode, self.restore, gaps)
 
     def __call__(self, frame: pd.DataFrame) -> Array:
         width = sum(len(codec.names) for codec in self.codecs)
@@ -181,10 +223,15 @@ class Encoder:
         return x
 
     def decode(self, x: Array) -> pd.DataFrame:
-        """Encoded rows under the user's own columns, for formulas and column transformers."""
+        """Encoded rows under the user's own columns, as numbers and categories for formulas."""
         columns = {codec.column: codec.read(x[:, span]) for codec, span in self._spans()}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(x)))
 
+    def restore(self, x: Array) -> pd.DataFrame:
+        """The same in the types of the user's table, for a pipeline that was written for it."""
+        columns = {codec.column: codec.restore(x[:, span]) for codec, span in self._spans()}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(x)))
 
-def map_columns(function: Any, jobs: Sequence[Any], n_rows: int) -> list[Any]:
+
+def map_columns(function: Callable[[T], R], jobs: Sequence[T], n_rows: int) -> list[R]:
     return thread_map(function, jobs) if n_rows >= LARGE else [function(job) for job in jobs]

@@ -9,17 +9,65 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from directdml.errors import DataError, listing
 from directdml.tables.text import fold
 
+TableLike = Any
+"""A pandas, Polars, Arrow or Dask table, or a NumPy array."""
 
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
+
+def _plain_column(series: pd.Series) -> pd.Series:
+    """Decimals as floats, and Arrow's own kinds of column as pandas has them."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        kind, values = dtype.pyarrow_dtype, pa.chunked_array(series.array.__arrow_array__())
+        if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+            values = values.cast(pa.float64())
+        elif not (pa.types.is_temporal(kind) or pa.types.is_dictionary(kind)):
+            return series
+        series = values.to_pandas(date_as_object=False).set_axis(series.index).rename(series.name)
+    if series.dtype != object:
+        return series
+    held = pd.api.types.infer_dtype(series, skipna=True)
+    if held == "decimal":
+        numbers = series.astype(float)
+        return numbers if not (numbers.abs() >= 2**53).any() else series
+    if held == "timedelta":
+        return pd.to_timedelta(series)
+    if held == "time":
+        return pd.to_timedelta(series.map(str, na_action="ignore"))
+    return series
 
 
-def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
-    """A frame that shares the user's values and is never written to."""
+def plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O" or isinstance(dtype, pd.ArrowDtype):
+            frame.isetitem(position, _plain_column(frame.iloc[:, position]))
+    return frame
+
+
+def _copies_on_write() -> bool:
+    return int(pd.__version__.split(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+
+
+def index_levels(frame: pd.DataFrame) -> list[Hashable]:
+    """The named levels of the index that are not also columns."""
+    return [name for name in frame.index.names if name is not None and name not in frame.columns]
+
+
+def with_index_levels(levels: Sequence[Hashable], frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame in which these levels of the index are columns too."""
+    frame = frame.copy(deep=False)
+    for name in set(levels) & set(index_levels(frame)):
+        frame[name] = frame.index.get_level_values(name)
+    return frame
+
+
+def as_frame(data: TableLike, what: str = "data") -> pd.DataFrame:
+    """A frame that is never written to, and that later edits to the user's table do not reach."""
     if type(data).__module__.startswith("polars") and hasattr(data, "collect"):
         data = data.collect()
     if hasattr(data, "to_pandas"):
@@ -42,10 +90,12 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         raise DataError(f"The {what} has more than one column named {listing(twice)}.")
     if len(data) == 0:
         raise DataError(f"The {what} has no rows.")
-    return data.copy(deep=False)
+    return plain_columns(data.copy(deep=not _copies_on_write()))
 
 
-def find_column(columns: Sequence[Hashable], name: Any, role: str, where: str = "table") -> Any:
+def find_column(
+    columns: Sequence[Hashable], name: object, role: str, where: str = "table"
+) -> Hashable:
     """The column that `name` means: exactly, or up to case and spaces, or by position."""
     if not isinstance(name, Hashable):
         raise DataError(f"The {role} must be the name of a column, not a {type(name).__name__}.")
@@ -69,7 +119,7 @@ def find_column(columns: Sequence[Hashable], name: Any, role: str, where: str = 
     raise DataError(f"The {where} has no column {name!r} for the {role}. {hint}")
 
 
-def name_rows(index: pd.Index, where: Any) -> str:
+def name_rows(index: pd.Index, where: np.ndarray) -> str:
     """'row 7' or 'rows 7, 9 and 3 more', by the table's own labels."""
     labels = index[where].tolist()
     return f"row{'s' if len(labels) > 1 else ''} {listing(labels)}"

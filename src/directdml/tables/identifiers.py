@@ -19,10 +19,13 @@ _ID_NAME = re.compile(
 _FEWEST_ROWS = 20
 
 
-def is_identifier(series: pd.Series) -> bool:
-    """An unnamed index, a row counter, a numeric key, or text that seldom repeats."""
+def is_identifier(series: pd.Series, n_rows: int | None = None) -> bool:
+    """An unnamed index, a row counter, a numeric key, or text that seldom repeats.
+
+    `series` may be an evenly spaced sample of a column that has `n_rows`.
+    """
     name, n = fold(series.name), len(series)
-    if _UNNAMED.fullmatch(name) and series.is_unique:
+    if _UNNAMED.fullmatch(name) and (series.is_unique or _counts_rows(series)):
         return True
     if n < _FEWEST_ROWS or series.dtype.kind in "bmM" or isinstance(series.dtype, pd.PeriodDtype):
         return False
@@ -39,4 +42,10 @@ def is_identifier(series: pd.Series) -> bool:
     distinct = series.nunique()
     if named:
         return bool(distinct > n / 2)
-    return bool(distinct == n and float(series.max()) - float(series.min()) < 1.25 * n)
+    span, n_rows = float(series.max()) - float(series.min()), n_rows or n
+    return bool(distinct == n and 0.9 * n_rows <= span + 1 < 1.25 * n_rows + 1)
+
+
+def _counts_rows(series: pd.Series) -> bool:
+    """Whether whole numbers mostly rise, as the index of tables put end to end does."""
+    return series.dtype.kind in "iu" and bool((series.diff() > 0).mean() > 0.6)

@@ -2,56 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.problem import Array
 from directdml.errors import DataError, listing
+from directdml.risk.problem import Array
 from directdml.tables.columns import factorize
-from directdml.tables.text import label_key, show
+from directdml.tables.text import Labelled, gap_words, label_key, show
 
-_YES = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat", "exposed"}
-_NO = {"0", "false", "f", "no", "n", "control", "untreated", "unexposed", "placebo"}
+_YES = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat", "exposed", "+"}
+_NO = {"0", "false", "f", "no", "n", "control", "untreated", "unexposed", "placebo", "-"}
+_EVENTS = {"dead", "died", "death", "deceased", "event", "failed", "failure", "observed"}
+_NO_EVENTS = {"alive", "living", "survived", "censored", "censor", "no event", "lost"}
 _ALIASES = {"true": "1", "false": "0", "1": "true", "0": "false"}
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The distinct labels of a column, in order of appearance."""
+    """The distinct labels of a column, in order of appearance. `values` are the user's own."""
 
     keys: tuple[str, ...]
-    labels: tuple[str, ...]
+    values: tuple[Hashable, ...]
 
     @staticmethod
-    def of(values: Iterable[Any]) -> Levels:
-        found: dict[str, str] = {}
+    def of(values: Iterable[Hashable]) -> Levels:
+        values = list(values)
+        gaps, found = gap_words(values), dict[str, Hashable]()
         for value in values:
-            if (key := label_key(value)) is not None:
-                found.setdefault(key, show(value))
+            if (key := label_key(value, gaps)) is not None:
+                found.setdefault(key, value)
         return Levels(tuple(found), tuple(found.values()))
 
     def __len__(self) -> int:
         return len(self.keys)
 
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(show, self.values))
+
     def sorted(self) -> Levels:
         order = sorted(range(len(self)), key=self.keys.__getitem__)
-        return Levels(tuple(self.keys[i] for i in order), tuple(self.labels[i] for i in order))
+        return Levels(tuple(self.keys[i] for i in order), tuple(self.values[i] for i in order))
+
+    @cached_property
+    def _value_codes(self) -> list[str | None]:
+        """The Stata or SPSS code behind each label, where it has one."""
+        return [show(v.code) if isinstance(v, Labelled) else None for v in self.values]
 
     def codes(self, series: pd.Series) -> Array:
         """Each row's level: -1 where it is missing, and -2 for a label never seen."""
         codes, values = factorize(series)
-        known: dict[str | None, int] = {
-            _ALIASES[k]: i for i, k in enumerate(self.keys) if k in _ALIASES
-        }
+        known = {code: i for i, code in enumerate(self._value_codes)}
+        known |= {_ALIASES[key]: i for i, key in enumerate(self.keys) if key in _ALIASES}
         known |= {key: i for i, key in enumerate(self.keys)}
         known[None] = -1
-        return np.array([*(known.get(label_key(value), -2) for value in values), -1])[codes]
+        gaps = gap_words(self.values)
+        return np.array([*(known.get(label_key(value, gaps), -2) for value in values), -1])[codes]
 
-    def find(self, label: Any, column: Any, option: str) -> int:
+    def find(self, label: Hashable, column: Hashable, option: str) -> int:
         code = int(self.codes(pd.Series([label], dtype=object))[0])
         if code < 0:
             raise DataError(
@@ -61,10 +73,28 @@ class Levels:
         return code
 
     def positive(self) -> int | None:
-        """Which of two levels means yes, if the labels follow a convention."""
+        """Which of two levels means yes, if the labels follow a convention. Words outrank codes."""
         if set(self.keys) == {"1", "2"}:
             return self.keys.index("2")
-        for code in (0, 1):
-            if self.keys[code] in _YES and self.keys[1 - code] in _NO:
-                return code
+        for one, other in ((0, 1), (1, 0)):
+            if self.keys[one] in _YES and self.keys[other] in _NO:
+                return one
+        unlabelled = [key == code for key, code in zip(self.keys, self._value_codes, strict=True)]
+        for worded, other in ((0, 1), (1, 0)):
+            if unlabelled[other] and not unlabelled[worded] and self.keys[worded] in _YES | _NO:
+                return worded if self.keys[worded] in _YES else other
+        if set(self._value_codes) == {"0", "1"}:
+            one = self._value_codes.index("1")
+            contradicted = self.keys[one] in _NO or self.keys[1 - one] in _YES
+            return None if contradicted else one
         return None
+
+    def happened(self) -> int | None:
+        """Which of one or two levels means that an event came. If none does, a code that no row has."""
+        events = [code for code, key in enumerate(self.keys) if key in _YES | _EVENTS]
+        others = [code for code, key in enumerate(self.keys) if key in _NO | _NO_EVENTS]
+        if len(events) <= 1 and len(events) + len(others) == len(self) and len(others) <= 1:
+            return events[0] if events else len(self)
+        if len(self) == 2 and "censored" in self.keys:
+            return 1 - self.keys.index("censored")
+        return self.positive() if len(self) == 2 else None

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from directdml.core.problem import Array
 from directdml.errors import DataError, listing
-from directdml.tables.columns import NumberReader, Summary, require_finite
+from directdml.risk.problem import Array
+from directdml.tables.columns import NumberReader, Summary, factorize, require_finite
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
+from directdml.tables.text import Labelled
 
 
 @dataclass(frozen=True)
@@ -25,29 +26,39 @@ class Outcome:
     bounds: tuple[float, float] | None = None
 
     @staticmethod
-    def fit(column: Any, summary: Summary, event: Any = None) -> Outcome:
-        reader = replace(summary, declared=False).reader(column)
-        if reader is not None:
+    def fit(
+        column: Hashable, summary: Summary, event: Hashable = None, role: str = "outcome"
+    ) -> Outcome:
+        reader = summary.as_quantity().reader(column)
+        values = () if summary.counts is None else summary.counts.index
+        two_labels = len(values) == 2 and any(isinstance(value, Labelled) for value in values)
+        if reader is not None and not two_labels:
             few = summary.as_numbers(reader).few
             if event is None and few != (1, 2):
                 return Outcome(reader, bounds=(few[0], few[1]) if len(few) == 2 else None)
         levels = Levels.of(summary.few if summary.counts is None else summary.counts.index)
         if len(levels) != 2:
             raise DataError(
-                f"The outcome {column!r} must hold {'numbers or ' if event is None else ''}"
+                f"The {role} {column!r} must hold {'numbers or ' if event is None else ''}"
                 f"exactly two labels, but it has {listing(levels.labels)}."
             )
         code = levels.positive() if event is None else levels.find(event, column, "event")
         if code is None:
             raise DataError(
-                f"The outcome {column!r} has the labels {listing(levels.labels)}. "
-                "Say which one counts as 1 with event= (--event)."
+                f"The {role} {column!r} has the labels {listing(levels.labels)}. "
+                + (
+                    "Say which one counts as 1 with event= (--event)."
+                    if role == "outcome"
+                    else "Code it as 0 and 1."
+                )
             )
         return Outcome(None, levels, levels.labels[code], (0.0, 1.0))
 
     def __call__(self, series: pd.Series) -> Array:
+        """The outcome as numbers, with NaN where it is missing."""
         if self.levels is not None:
-            return (self.levels.codes(series) == self.levels.labels.index(self.event)).astype(float)
+            codes = self.levels.codes(series)
+            return np.where(codes < 0, np.nan, codes == self.levels.labels.index(self.event))
         assert self.reader is not None
         values = self.reader(series)
         require_finite(values, series)
@@ -67,3 +78,24 @@ def read_weights(series: pd.Series) -> Array:
                 f"The sampling weight {series.name!r} is {cause} in {name_rows(series.index, bad)}."
             )
     return weights
+
+
+def read_indicator(series: pd.Series, role: str, event: Hashable = None) -> Array:
+    """A column of yes and no as 1 and 0, with NaN where it is missing. It may hold only one."""
+    levels = Levels.of(factorize(series)[1])
+    if len(levels) > 2:
+        raise DataError(
+            f"The {role} {series.name!r} must have two values, but has {listing(levels.labels)}."
+        )
+    code = levels.happened() if event is None else levels.find(event, series.name, "event")
+    if code is None:
+        advice = (
+            "Say which is the event with event= (--event)."
+            if role == "event column"
+            else "Code it as 0 and 1."
+        )
+        raise DataError(
+            f"The {role} {series.name!r} has the labels {listing(levels.labels)}. {advice}"
+        )
+    codes = levels.codes(series)
+    return np.where(codes < 0, np.nan, codes == code)

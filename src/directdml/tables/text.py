@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
-from collections.abc import Iterable, Sequence
-from numbers import Real
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
+from dateutil import parser
 
 from directdml.errors import DataError
 
@@ -21,6 +20,8 @@ MISSING = frozenset(
 MISSING_NUMBER = MISSING | {"none", "nil", "unknown"}
 """Beside numbers these mean missing too. Among labels, "none" is a category like any other."""
 
+WIDEST_SPAN = 70
+"""Years that dates with two-digit years may span before their century is in doubt."""
 _SPACE = "[ '’]"
 _NUMBER = {
     decimal: re.compile(
@@ -34,34 +35,55 @@ _CURRENCY = re.compile(r"^([+-]?) ?[$€£¥] ?| ?[$€£¥]$")
 _TIME = r"(?:[ t]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)? ?(?:z|[+-]\d\d:?\d\d)?)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY_MONTH = re.compile(rf"(\d{{1,2}})[./-](\d{{1,2}})[./-](?:\d{{4}}|\d\d){_TIME}")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?: \d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _CLEAR_DATE = re.compile(
     rf"(?:\d{{4}}[./-]\d{{1,2}}[./-]\d{{1,2}}|\d{{1,2}}[ -]?{_MONTH}[ -]?(?:\d{{4}}|\d\d)"
     rf"|{_MONTH} \d{{1,2}},? \d{{4}}){_TIME}"
 )
 
 
-def tidy(value: Any) -> str:
+class Labelled(str):
+    """A Stata or SPSS value label that remembers its code, and so can also serve as a number."""
+
+    code: float
+
+    def __new__(cls, label: str, code: float) -> Labelled:
+        labelled = super().__new__(cls, label)
+        labelled.code = code
+        return labelled
+
+    def __reduce__(self) -> tuple[type, tuple[str, float]]:
+        return Labelled, (str.__str__(self), self.code)
+
+
+def gap_words(labels: Iterable[object]) -> frozenset[str]:
+    """The spellings of a gap among these labels. Beside a plus, a dash is a minus."""
+    signed = any(isinstance(label, str) and label.strip() in ("+", "++") for label in labels)
+    return MISSING - {"-", "--", "–"} if signed else MISSING
+
+
+def tidy(value: object) -> str:
     """Text without stray or invisible spaces."""
     text = unicodedata.normalize("NFC", str(value)).replace("\u200b", "").replace("\ufeff", "")
     return " ".join(text.split())
 
 
-def fold(value: Any) -> str:
+def fold(value: object) -> str:
     """Text as it is compared: stray spaces and letter case do not count."""
     return unicodedata.normalize("NFKC", tidy(value)).casefold()
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A label as the user would write it, so 1.0 is "1"."""
     if isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer():
-        return str(int(value))  # type: ignore[call-overload]
+        return str(int(value) if isinstance(value, Integral) else int(float(value)))
     return tidy(value)
 
 
-def label_key(value: Any) -> str | None:
+def label_key(value: object, gaps: frozenset[str] = MISSING) -> str | None:
     """What identifies a label, or None for a missing one. 1.0 is "1", and "Yes." is "yes"."""
     key = re.sub(r"^(-?\d+)\.0*$", r"\1", fold(show(value)))
-    return None if key in MISSING else re.sub(r"(?<=[^\W\d]{2})\.$", "", key)
+    return None if key in gaps else re.sub(r"(?<=[^\W\d]{2})\.$", "", key)
 
 
 def to_number(text: str, decimal: str = ".") -> float | None:
@@ -97,7 +119,7 @@ def is_date(text: str) -> bool:
     return bool(_CLEAR_DATE.fullmatch(text) or _DAY_MONTH.fullmatch(text))
 
 
-def day_comes_first(texts: Iterable[str], column: Any) -> bool:
+def day_comes_first(texts: Iterable[str], column: Hashable) -> bool:
     """Whether dates such as 13/02/2024 put the day first. An unclear order is an error."""
     found = [match for text in texts if (match := _DAY_MONTH.fullmatch(text))]
     day_first, month_first = (any(int(match[k]) > 12 for match in found) for k in (1, 2))
@@ -111,17 +133,30 @@ def day_comes_first(texts: Iterable[str], column: Any) -> bool:
     return day_first
 
 
+def _to_date(text: str, day_first: bool) -> pd.Timestamp:
+    if not is_date(text):
+        return pd.NaT
+    try:
+        moment = parser.parse(text, dayfirst=day_first and bool(_DAY_MONTH.fullmatch(text)))
+    except (ValueError, OverflowError):
+        return pd.NaT
+    stamp = pd.Timestamp(moment)
+    return stamp if stamp.tz is None else stamp.tz_convert(None)
+
+
 def to_dates(texts: Sequence[str], day_first: bool) -> pd.DatetimeIndex:
     """Folded texts as dates. What is not a date becomes NaT."""
-    series = pd.Series([text.upper() if is_date(text) else None for text in texts], dtype=object)
-    swapped = np.array([day_first and bool(_DAY_MONTH.fullmatch(text)) for text in texts], bool)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        first, second = (
-            pd.to_datetime(
-                series.where(swapped == flag), format="mixed", dayfirst=flag, utc=True,
-                errors="coerce",
-            ).dt.as_unit("us")
-            for flag in (True, False)
-        )  # fmt: skip
-    return pd.DatetimeIndex(first.where(swapped, second)).tz_localize(None)
+    if all(_ISO_DATE.fullmatch(text) for text in texts):
+        return pd.to_datetime(list(texts), format="ISO8601", errors="coerce").as_unit("us")
+    return pd.DatetimeIndex([_to_date(text, day_first) for text in texts], dtype="datetime64[us]")
+
+
+def require_centuries(texts: Sequence[str], day_first: bool, column: Hashable) -> None:
+    """Two-digit years are put within 50 years of today, which can tear a column in two."""
+    short = [text for text in texts if is_date(text) and not re.search(r"\d{4}", text)]
+    years = to_dates(short, day_first).year.dropna()
+    if len(years) and years.max() - years.min() > WIDEST_SPAN:
+        raise DataError(
+            f"In column {column!r}, dates such as {short[0]!r} have two-digit years whose century "
+            "is unclear. Write the years with four digits, or convert the column to dates."
+        )

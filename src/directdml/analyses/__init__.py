@@ -1,0 +1,1 @@
+"""Further questions put to a finished fit: subgroups, effect functions, policies, sensitivity."""

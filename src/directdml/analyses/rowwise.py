@@ -1,0 +1,56 @@
+"""A result's values at each row of the input."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from directdml.diagnostics.weighting import StageWeights, Weighting
+from directdml.estimation.fit import Fit
+from directdml.inference.scored import Scored, Scorer, means
+from directdml.risk.problem import Array, Problem
+
+
+def _fitted(scorer: Scorer, problem: Problem) -> Array:
+    return np.where(problem.observed, scorer(problem).gamma[0], np.nan)
+
+
+def fitted_values(fit: Fit, weighting: Weighting, method: str) -> pd.Series:
+    return weighting.main.series("fitted", partial(_fitted, fit.average(fit.stage, method)))
+
+
+def _halves(part: Scored) -> list[Array]:
+    return [part.plug_in, part.weights * part.residual]
+
+
+def _linear_influence(
+    scorers: Sequence[Scorer], halves: Array, source_mass: float | None, problem: Problem
+) -> Array:
+    """With two samples, the source's part is centred on its own mean."""
+    plug_in, correction = halves.mean(axis=0)
+    score = np.mean([scorer(problem).score for scorer in scorers], axis=0)
+    if source_mass is None:
+        return np.asarray(score - problem.population * (plug_in + correction))
+    return np.asarray(score / source_mass - correction)
+
+
+def _from_errors(errors: Array, problem: Problem) -> Array:
+    return np.asarray(errors[problem.position] * problem.weight.sum() / problem.weight)
+
+
+def influence_values(fit: Fit, weighting: Weighting, method: str) -> pd.Series:
+    scores, first = fit.orthogonal_scores(method), fit.query.stages[0]
+    if fit.is_linear:
+        own = scores.stages[first.name]
+        halves = np.array([means(own.parts.map(scorer), _halves) for scorer in own.scorers])
+        values = partial(_linear_influence, own.scorers, halves, own.source_mass)
+        return weighting.main.series("influence", values)
+    first.rows.parts.gather("The influence of this estimand")
+    by_row = replace(scores.units, count=fit.study.table.n_rows, clusters=None)
+    errors = fit.query.answer(replace(scores, units=by_row)).numbers.errors[:, 0].mean(axis=0)
+    rows = StageWeights(fit.study, first, first.rows, weighting.main.scorer)
+    return rows.series("influence", partial(_from_errors, errors))

@@ -1,0 +1,186 @@
+"""How far an omitted confounder could move the estimate.
+
+Following Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long Story Short", the bias is at
+most |ρ|·σ·ν·√(c_y·c_d/(1 − c_d)), with σ² = E(Y − γ)² and ν² = E[2·m(W, α) − α²].
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from directdml.errors import ConvergenceError, DataError
+from directdml.estimation.fit import Fit
+from directdml.inference.averaging import RowScores
+from directdml.inference.figures import quantile
+from directdml.inference.influence import Influence
+from directdml.inference.scored import Scored
+from directdml.risk.problem import Array
+from directdml.tables.frames import find_column
+
+
+def _scales(part: Scored) -> RowScores:
+    """The rows' values of σ² and of ν². A cap would make ν too small."""
+    problem, free = part.problem, part.without_cap()
+    with np.errstate(invalid="ignore", over="ignore"):
+        nu = 2 * problem.functional(free.alpha) - free.weights * free.alpha[0]
+    values = np.array(
+        [problem.mass * part.residual**2, np.nan_to_num(nu, nan=-1e150, neginf=-1e150)]
+    )
+    return RowScores.plain(problem, values, np.array([problem.mass, np.ones(len(problem))]))
+
+
+@dataclass(frozen=True)
+class Scale:
+    """σ² and ν² under each repeat, and the `joint` influence of the estimate and σ·ν."""
+
+    sigma2: Array
+    nu2: Array
+    joint: Influence
+
+    @staticmethod
+    def of(fit: Fit, method: str) -> Scale:
+        scores = fit.orthogonal_scores(method)
+        scales = scores.of_rows(fit.stage.name, _scales)
+        sigma2, nu2 = scales.estimates.T
+        if not nu2.min() > 0:
+            raise ConvergenceError(
+                f"The Riesz representer fits too poorly to bound the bias (ν² = {nu2.min():.3g}). "
+                "Use a penalty, or riesz='auto'."
+            )
+        product = np.sqrt(sigma2 * nu2)
+        slopes = np.column_stack([nu2, sigma2]) / np.where(product > 0, 2 * product, 1.0)[:, None]
+        spread = scales.moved(product[:, None], slopes[:, None])
+        return Scale(
+            sigma2, nu2, Influence.join([scores.mean(fit.stage.name), spread]).compressed()
+        )
+
+    @property
+    def estimates(self) -> Array:
+        return self.joint.estimates[:, 0]
+
+    def bound(self, strength: float) -> tuple[float, float]:
+        """The estimate moved by strength·σ·ν, and its standard error."""
+        figures = self.joint.linear(np.array([[1.0, strength]])).figures()
+        return float(figures.estimate[0]), float(figures.std_error[0])
+
+    def robustness(self, null: float, z: float) -> float:
+        """The least strength at which a bound, widened by z errors, reaches `null`."""
+        side = np.sign(self.bound(0.0)[0] - null)
+
+        def margin(strength: float) -> float:
+            centre, error = self.bound(-side * strength)
+            return float(side * (centre - null) - z * error)
+
+        if not margin(0.0) > 0:
+            return 0.0
+        return float(brentq(margin, 0, 1e12, xtol=1e-14)) if margin(1e12) < 0 else np.inf
+
+
+def _equal_shares(strength: float) -> float:
+    """Solve c/√(1 − c) = strength."""
+    return 0.0 if strength == 0 else float(2 / (1 + np.sqrt(1 + 4 / strength**2)))
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Bounds on the estimand under an omitted confounder.
+
+    Attributes
+    ----------
+    cf_y, cf_d, rho
+        The confounder's share of the outcome's residual variance, its share of the true α's
+        variance, and the correlation of the two errors that it causes.
+    bounds
+        The lowest and highest value of the estimand.
+    conf_int
+        The bounds widened for sampling error, each one-sided at `level`.
+    robustness_value
+        The least cf_y = cf_d at which a bound reaches `null`.
+    robustness_value_ci
+        The same for `conf_int`.
+    benchmarks
+        For each covariate asked about, its own strength and the bounds under a confounder as
+        strong as it. A strength estimated below zero is shown as zero.
+    """
+
+    estimate: float
+    cf_y: float
+    cf_d: float
+    rho: float
+    level: float
+    null: float
+    sigma2: float
+    nu2: float
+    bounds: tuple[float, float]
+    conf_int: tuple[float, float]
+    robustness_value: float
+    robustness_value_ci: float
+    benchmarks: pd.DataFrame
+
+    def __repr__(self) -> str:
+        lines = [
+            f"A confounder with cf_y = {self.cf_y:g}, cf_d = {self.cf_d:g}, rho = {self.rho:g}",
+            f"  Bounds            {self.bounds[0]:.5g} to {self.bounds[1]:.5g}",
+            f"  With {self.level:.0%} limits   {self.conf_int[0]:.5g} to {self.conf_int[1]:.5g}",
+            f"  Robustness value  {self.robustness_value:.1%} to reach {self.null:g}, "
+            f"{self.robustness_value_ci:.1%} with limits",
+        ]
+        if len(self.benchmarks):
+            lines.append(self.benchmarks.to_string(float_format="{:.4g}".format))
+        return "\n".join(lines)
+
+
+def _strength(cf_y: float, cf_d: float, rho: float) -> float:
+    return abs(rho) * float(np.sqrt(cf_y * cf_d / (1 - cf_d)))
+
+
+def _benchmark(fit: Fit, method: str, long: Scale, names: object, rho: float) -> dict[str, object]:
+    """Refit on the same folds without the covariates, and see what they had explained."""
+    covariates = fit.stage.covariates
+    group = names if isinstance(names, list | tuple) else [names]
+    columns = [find_column(covariates, name, "benchmark", "model") for name in group]
+    rest = [column for column in covariates if column not in columns]
+    short = Scale.of(fit.refit(fit.study.adjusting_for(rest)), method)
+    cf_y = float(np.clip(np.median(short.sigma2 / long.sigma2) - 1, 0, 1))
+    cf_d = max(0.0, float(1 - np.median(short.nu2 / long.nu2)))
+    strength = _strength(cf_y, cf_d, rho)
+    return {
+        "covariate": ", ".join(map(str, columns)),
+        "cf_y": cf_y,
+        "cf_d": cf_d,
+        "change": float(np.median(short.estimates - long.estimates)),
+        "lower": long.bound(-strength)[0],
+        "upper": long.bound(strength)[0],
+    }
+
+
+def analyse(
+    fit: Fit, method: str, cf_y: float, cf_d: float, rho: float, level: float, null: float,
+    benchmark: object,
+) -> Sensitivity:  # fmt: skip
+    if not (0 <= cf_y <= 1 and 0 <= cf_d < 1 and 0 < abs(rho) <= 1):
+        raise DataError("cf_y must lie in [0, 1], cf_d in [0, 1), and |rho| in (0, 1].")
+    scale, strength = Scale.of(fit, method), _strength(cf_y, cf_d, rho)
+    z = float(quantile(level, scale.joint.freedom[0]))
+    (low, low_error), (high, high_error) = scale.bound(-strength), scale.bound(strength)
+    asked = benchmark if isinstance(benchmark, list) else [benchmark]
+    rows = [_benchmark(fit, method, scale, names, rho) for names in asked if names is not None]
+    return Sensitivity(
+        estimate=scale.bound(0.0)[0],
+        cf_y=cf_y,
+        cf_d=cf_d,
+        rho=rho,
+        level=level,
+        null=null,
+        sigma2=float(np.median(scale.sigma2)),
+        nu2=float(np.median(scale.nu2)),
+        bounds=(low, high),
+        conf_int=(low - z * low_error, high + z * high_error),
+        robustness_value=_equal_shares(scale.robustness(null, 0.0) / abs(rho)),
+        robustness_value_ci=_equal_shares(scale.robustness(null, z) / abs(rho)),
+        benchmarks=pd.DataFrame(rows).set_index("covariate") if rows else pd.DataFrame(),
+    )

@@ -1,0 +1,1 @@
+"""Where work runs: rows in memory or on Dask behind one interface, threads and progress."""

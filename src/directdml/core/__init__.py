@@ -1,1 +1,0 @@
-"""Array-level building blocks that every learner shares."""

@@ -1,0 +1,1 @@
+"""The automatic recipe. Start reading at `recipe.py`."""

@@ -1,0 +1,135 @@
+"""The last fit of the automatic α: a penalised Bregman fit, with the blend as its offset.
+
+It balances a constant, the held-out γ̂ and the covariates in each arm. If γ has a slope of size τ
+on a covariate, and the noise has sd σ, the weights with the least squared error put a ridge worth
+σ²/τ² rows on that covariate's tilt. So strong predictors are balanced almost exactly, and idle
+ones are left alone until their imbalance would show in a balance table.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from directdml.errors import ConvergenceError
+from directdml.inference.scored import Scored
+from directdml.risk.design import Design
+from directdml.risk.divergences.base import Generator
+from directdml.risk.divergences.generators import generator_for
+from directdml.risk.limits import Limits
+from directdml.risk.newton import Penalty, minimise
+from directdml.risk.problem import Array, Problem
+from directdml.risk.scaling import Scaler
+from directdml.risk.stack import Stack
+
+PRIOR_ROWS = 5
+"""The least ridge, in rows, so that a small arm is hardly tilted."""
+TOLERANCE = 0.09
+"""The standardised difference that all learnt arms together may leave."""
+ROWS_FOR_EACH = 3
+"""Effective rows that an arm needs for each covariate before all are held to that tolerance."""
+TIGHTENINGS = 8
+
+
+def _prior_rows(scored: Scored, u: Array) -> Array:
+    """σ²/τ² for each covariate. The levels of a category share one τ."""
+    problem, seen = scored.problem, scored.problem.observed
+    noise = problem.mean(scored.residual**2) / problem.mean(seen)
+    fitted = scored.gamma[0, seen]
+    arm = problem.arm[seen]
+    fitted = fitted - (np.bincount(arm, fitted) / np.maximum(np.bincount(arm), 1))[arm]
+    gram = u[seen].T @ u[seen] + PRIOR_ROWS * np.eye(u.shape[1])
+    squares = np.linalg.solve(gram, fitted @ u[seen]) ** 2
+    for columns in problem.schema.columns_of_sources().values():
+        squares[columns] = squares[columns].mean()
+    return np.clip(noise / np.maximum(squares, 1e-300), PRIOR_ROWS, 100 * len(problem))
+
+
+def _within_group_spread(problem: Problem, u: Array) -> Array:
+    """The unit of a balance table: the sd of each covariate, pooled over the arms or samples."""
+    groups = [u[problem.stratum == s] for s in np.unique(problem.stratum)]
+    spread = np.sqrt(np.mean([group.var(axis=0) for group in groups], axis=0))
+    return np.where(spread > 0, spread, 1.0)
+
+
+@dataclass(frozen=True)
+class _ArmTilt:
+    generator: Generator
+    level: float
+    theta: Array
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """On each learnt arm, v gains θ₀ + θ₁·(γ̂ − level)/spread + the covariates' slopes."""
+
+    scaler: Scaler
+    spread: float
+    arms: dict[int, _ArmTilt]
+
+    @staticmethod
+    def fit(scored: Scored, limits: Limits | None = None) -> Tilt:
+        problem = scored.problem
+        scaler, stack = Scaler.fit(problem.x, problem.weight), Stack.of(problem)
+        spread = float(problem.y[problem.observed].std()) or 1.0
+        u = scaler(problem.x)
+        prior = np.r_[0.0, PRIOR_ROWS, _prior_rows(scored, u)]
+        allowed = _within_group_spread(problem, u) * TOLERANCE / max(1, len(problem.learnt))
+        plain, arms = generator_for("auto", problem), {}
+        for a in problem.learnt:
+            own = stack.take(stack.arm == a)
+            gamma = own.pick(scored.gamma)
+            level = float(np.average(gamma, weights=own.mass))
+            matrix = np.column_stack([np.ones(len(own)), (gamma - level) / spread, scaler(own.x)])
+            generator = plain if limits is None else limits.imposed_on(plain, a)
+            theta = _solve(own, matrix, own.pick(scored.alpha), generator, prior, allowed)
+            arms[a] = _ArmTilt(generator, level, theta)
+        return Tilt(scaler, spread, arms)
+
+    def __call__(self, scored: Scored) -> Array:
+        problem, alpha = scored.problem, scored.alpha.copy()
+        if not self.arms:
+            return alpha
+        slopes = np.zeros((len(self.scaler.scale), len(problem.arms)))
+        for a, tilt in self.arms.items():
+            slopes[:, a] = tilt.theta[2:]
+        linear = problem.evaluate(lambda x: self.scaler.times(x, slopes))
+        gamma, point_arms = scored.gamma[: len(alpha)], problem.point_arms
+        for a, tilt in self.arms.items():
+            arm, here = problem.arms[a], point_arms == a
+            v = tilt.generator.dual(alpha[here], arm.sign, arm.floor) + linear[here]
+            v += tilt.theta[0] + tilt.theta[1] * (gamma[here] - tilt.level) / self.spread
+            alpha[here] = tilt.generator.conjugate(v, arm.sign, arm.floor).alpha
+        return alpha
+
+
+def _solve(
+    own: Stack, matrix: Array, alpha: Array, generator: Generator, prior: Array, allowed: Array
+) -> Array:
+    """One arm's tilt. The ridge is eased on any covariate whose imbalance exceeds what is allowed."""
+    arm = own.problem.arms[own.arm[0]]
+    offset = generator.dual(alpha, arm.sign, arm.floor)
+    design = Design(matrix, own, generator, offset=offset)
+    curvature = own.derivatives(generator_for("auto", own.problem), offset)[2].sum()
+    ridge = prior * curvature / np.count_nonzero(own.mass)
+    weights = np.abs(own.mass * alpha)
+    effective_rows = weights.sum() ** 2 / (weights @ weights)
+    can_hold_all = own.problem.signed and effective_rows >= ROWS_FOR_EACH * np.sqrt(len(allowed))
+    can_hold_all &= np.count_nonzero(own.mass) >= ROWS_FOR_EACH * len(allowed)
+    theta, reached = minimise(design, np.zeros(len(prior)), Penalty.of(ridge, 1.0), 1e-8)
+    if not reached:
+        raise ConvergenceError(f"The weights of the arm {arm.label!r} could not be normalised.")
+    least = 0.02 * curvature / np.count_nonzero(own.mass)
+    for _ in range(TIGHTENINGS if can_hold_all else 0):
+        # At the optimum the imbalance is the ridge times the slope.
+        excess = np.abs(ridge * theta)[2:] / abs(own.coef.sum()) / allowed
+        if excess.max(initial=0.0) <= 1:
+            break
+        needed = 0.7 * np.minimum(ridge[2:], 3 * curvature) / np.maximum(excess, 1) ** 2
+        ridge[2:] = np.where(excess > 1, np.maximum(needed, least), ridge[2:])
+        tighter, reached = minimise(design, theta, Penalty.of(ridge, 1.0), 1e-8)
+        if not reached:
+            break
+        theta = tighter
+    return theta

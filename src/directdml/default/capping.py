@@ -1,0 +1,79 @@
+"""Cap the automatic α where a few rows would add more variance than they remove bias.
+
+Write s for each row's share of an arm's weight, and e for the share that a cap moves. If γ̂ is
+off by at most ρ residual standard deviations on those rows, the arm's mean squared error is at
+most σ²·(Σs² + ρ²·e²). The cap minimises that bound. It rises with the number of rows, so that
+e vanishes, and with good overlap it hardly binds.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from directdml.errors import Caution, EstimationWarning
+from directdml.inference.scored import Scored
+from directdml.risk.limits import Limits
+
+TRUST = 1 / 3
+"""ρ. Anything from 1/5 to 1/2 does about as well."""
+MATERIAL = 0.1
+"""The share of the weight that a cap must move to earn a caution, beyond the summary's note."""
+
+
+def choose_limits(scored: Scored) -> Limits | None:
+    """A cap on |α| for each learnt arm that gains from one."""
+    problem, caps = scored.problem, np.full(len(scored.problem.arms), np.inf)
+    for a in problem.learnt if problem.signed else ():
+        own = np.flatnonzero((problem.arm == a) & (problem.mass > 0))
+        own = own[np.argsort(np.abs(scored.alpha[0, own]))]
+        size, mass = np.abs(scored.alpha[0, own]), (problem.weight * problem.mass)[own]
+        mass = mass / (mass @ size)
+        lowest = 1.5 / mass.sum()  # Above the mean, so that other rows can take the excess.
+        if size[-1] <= lowest:
+            continue
+        levels = np.geomspace(lowest, size[-1], 200)
+        below = np.searchsorted(size, levels, side="right") - 1
+        kept, squares = (
+            np.cumsum((mass * size) ** k)[below]
+            + levels**k * (np.sum(mass**k) - np.cumsum(mass**k)[below])
+            for k in (1, 2)
+        )
+        best = np.argmin(squares / kept**2 + (TRUST * (1 - kept)) ** 2)
+        if best < len(levels) - 1:
+            caps[a] = float(levels[best] / kept[best])
+    return Limits.up_to(caps) if np.isfinite(caps).any() else None
+
+
+def moved_share(free: Scored, capped: Scored) -> float:
+    """The largest share of an arm's weight that the caps handed to other rows."""
+    problem = free.problem
+    lost = np.maximum(np.abs(free.weights) - np.abs(capped.weights), 0)
+    own = [problem.arm == a for a in problem.learnt]
+    shares = (problem.mean(lost * o) / problem.mean(np.abs(free.weights) * o) for o in own)
+    return max(shares, default=0.0)
+
+
+def forgone_noise(free: Scored, capped: Scored) -> float:
+    """The sd of the residuals in the part of the correction that the cap left out.
+
+    If the cap moved the estimate by more than such noise would, the move itself is counted.
+    """
+    problem, change = free.problem, free.weights - capped.weights
+    if not change.any():
+        return 0.0
+    seen = np.isin(problem.arm, problem.learnt) & problem.observed
+    noise = np.sqrt(problem.mean(seen * free.residual**2) / problem.mean(seen))
+    weighted = problem.weight * change
+    return float(max(noise, abs(weighted @ free.residual) / np.linalg.norm(weighted)))
+
+
+def cautions(share: float) -> list[Caution]:
+    if share < MATERIAL:
+        return []
+    return [
+        EstimationWarning(
+            f"The largest weights were capped, which moved {share:.0%} of an arm's weight to "
+            "other rows. There the estimate leans on the outcome model, and the standard error "
+            "allows for it."
+        )
+    ]

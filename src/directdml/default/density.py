@@ -1,0 +1,63 @@
+"""The automatic α for when α itself is the answer: a density ratio, or weights with no outcome."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from directdml.default.riesz import Candidate, candidates
+from directdml.learners.riesz.base import RieszLearner
+from directdml.learners.riesz.kernel import KernelRiesz
+from directdml.learners.riesz.stacked import StackedRiesz
+from directdml.risk.divergences.base import Generator
+from directdml.risk.problem import Array
+from directdml.risk.representer import Constant, Representer
+from directdml.risk.rows import Rows
+from directdml.risk.stack import Stack
+
+CLEAR = 2.5
+"""Standard errors by which a held-out gain, the best of several, is more than luck."""
+
+
+class _Kernel(KernelRiesz):
+    """A kernel model whose bandwidth and penalty are chosen once, if the table is small."""
+
+    def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
+        if not (rows.complete and rows.pilot.learnt):
+            return self
+        width, _, choices = self.search(rows, rng)
+        return KernelRiesz(bandwidth=width, penalty=max(choice.penalty for choice in choices))
+
+
+class _Flat(Candidate):
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        problem = rows.gather()
+        generator = self.generator_for(problem)
+        return Representer(
+            Constant(Stack.of(problem).constants(generator)), problem.arms, generator
+        )
+
+
+class _Sceptical(StackedRiesz):
+    """A stack that keeps to its first member, a constant, unless the blend clearly beats it."""
+
+    def weigh(self, stack: Stack, generator: Generator, alphas: Array) -> tuple[Array, Array]:
+        risks, shares = super().weigh(stack, generator, alphas)
+        duals = generator.dual(alphas, stack.sign, stack.floor)
+        blend = shares[shares > 0] @ duals[shares > 0]
+        flat, blended = (stack.derivatives(generator, v)[0] for v in (duals[0], blend))
+        groups = stack.problem.groups
+        units = (
+            stack.owner
+            if groups is None
+            else np.unique(groups, return_inverse=True)[1][stack.owner]
+        )
+        gains = np.bincount(units, flat - blended)
+        noise = CLEAR * gains.std() * np.sqrt(len(gains))
+        trust = 1 - (noise / gains.sum()) ** 4 if gains.sum() > noise else 0.0
+        return risks, trust * shares + (1 - trust) * np.eye(len(shares))[0]
+
+
+def automatic_stack(rows: Rows) -> StackedRiesz:
+    """The candidates as one learner, for when α itself is the answer, so a kernel joins them."""
+    smooth = {"kernel": _Kernel()} if rows.pilot.x.shape[1] else {}
+    return _Sceptical({"constant": _Flat()} | candidates(rows) | smooth)

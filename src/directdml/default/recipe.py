@@ -1,0 +1,141 @@
+"""The automatic recipe, from top to bottom.
+
+1. `repeats`: a small table is split several times.
+2. `AutomaticRiesz` and `AutomaticOutcome`: each fold fits a few candidates for α and for γ. Their
+   shares are chosen on the pooled held-out predictions.
+3. `balancing`: α is tilted to balance the covariates and the held-out γ̂.
+4. `capping`: the largest weights are capped, if that lowers a bound on the error.
+5. `remainder`: the interval allows for the bias that the score leaves, and a last look at the
+   residuals cautions about confounding that neither function caught.
+
+The last two steps lean on γ, so they run only if γ is automatic too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from directdml.default import capping, remainder
+from directdml.default.balancing import Tilt
+from directdml.default.outcome import outcome_candidates
+from directdml.default.riesz import riesz_candidates
+from directdml.estimation.learners import (
+    LINEAR,
+    Bounds,
+    Finished,
+    Learner,
+    Learners,
+    Training,
+)
+from directdml.estimation.nuisance import Nuisance
+from directdml.inference.scored import Scored
+from directdml.risk.problem import Array, Problem
+from directdml.risk.rows import Rows
+
+Values = Callable[[Problem], Array]
+
+REPEAT_BUDGET = 5000
+MOST_REPEATS = 9
+TRAINING_ROWS = 60_000
+"""Beyond this many rows in an arm or sample, the learners see a number that grows as their root."""
+
+
+def repeats(n_rows: int, n_stages: int) -> int:
+    """An odd number of splits, so that the median is one of them, and more for fewer rows."""
+    n_rows *= (n_stages + 1) // 2
+    if n_rows > REPEAT_BUDGET:
+        return 1
+    return min(MOST_REPEATS, 2 * max(1, REPEAT_BUDGET // (2 * n_rows)) + 1)
+
+
+class AutomaticRiesz(Learner):
+    name, smooth = "auto", False
+
+    def training(self, rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Training:
+        sample = rows.sampled(TRAINING_ROWS)
+        if not (involved := sample.gather().involved).all():
+            sample = Rows.of(sample.gather().take(involved))
+        return Training(sample, riesz_candidates(sample, rng))
+
+
+class AutomaticOutcome(Learner):
+    name, smooth = "auto", False
+
+    def training(self, rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Training:
+        sample = rows.sampled(TRAINING_ROWS)
+        return Training(sample, outcome_candidates(sample, bounds, rng))
+
+
+def learners(riesz: Learner | None, outcome: Learner | None, splitting: bool) -> Learners:
+    """Fill in what was left to "auto". Flexible models overfit unless the rows are split."""
+    if not splitting:
+        return Learners(riesz or LINEAR.riesz, outcome or LINEAR.outcome)
+    if riesz is not None:
+        return Learners(riesz, outcome or AutomaticOutcome())
+    return Learners(
+        AutomaticRiesz(), outcome or AutomaticOutcome(), partial(finish, outcome is None)
+    )
+
+
+def finish(trusts_gamma: bool, rows: Rows, gamma: Nuisance, alpha: Nuisance) -> Finished:
+    """Steps 3 to 5. They are settled on the training sample, and then applied to every row."""
+    sample = rows.sampled(TRAINING_ROWS).gather()
+    gammas, alphas = gamma.values(sample), alpha.values(sample)
+    blended = Scored(sample, gammas[0], alphas[0])
+    steps = _LastSteps(gamma.values, alpha.values, Tilt.fit(blended))
+    if not trusts_gamma:
+        return Finished(_Scorer(gamma.values, rows.remember(steps)))
+    balanced = replace(blended, alpha=steps.tilt(blended))
+    limits = capping.choose_limits(balanced)
+    capped = balanced
+    if limits is not None:
+        capped_tilt = Tilt.fit(blended, limits)
+        capped = replace(blended, alpha=capped_tilt(blended))
+        steps = replace(
+            steps, capped_tilt=capped_tilt, noise=capping.forgone_noise(balanced, capped)
+        )
+    simplest = Scored(sample, gammas[-1], alphas[-1])
+    steps = replace(steps, unlearnt=remainder.unlearnt_share(balanced, simplest, gamma, alpha))
+    moved = capping.moved_share(balanced, capped)
+    cautions = (*capping.cautions(moved), *remainder.leftover_cautions(capped))
+    return Finished(_Scorer(gamma.values, rows.remember(steps)), moved, cautions)
+
+
+@dataclass(frozen=True)
+class _LastSteps:
+    """Gives α, α before any cap, and below those each row's bias and its unseen noise."""
+
+    gamma: Values
+    alpha: Values
+    tilt: Tilt
+    capped_tilt: Tilt | None = None
+    noise: float = 0.0
+    unlearnt: float = 0.0
+
+    def __call__(self, part: Problem) -> Array:
+        gammas, alphas = self.gamma(part), self.alpha(part)
+        blended = Scored(part, gammas[0], alphas[0])
+        balanced = capped = replace(blended, alpha=self.tilt(blended))
+        if self.capped_tilt is not None:
+            capped = replace(blended, alpha=self.capped_tilt(blended))
+        bias = self.unlearnt * remainder.removed_bias(
+            balanced, Scored(part, gammas[-1], alphas[-1])
+        )
+        noise = self.noise * (balanced.weights - capped.weights)
+        return np.vstack([capped.alpha, balanced.alpha, bias, noise])
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    gamma: Values
+    last_steps: Values
+
+    def __call__(self, part: Problem) -> Scored:
+        *points, bias, noise = self.last_steps(part)
+        capped, balanced = np.split(np.array(points), 2)
+        unseen = noise if noise.any() else None
+        return Scored(part, self.gamma(part)[0], capped, bias, unseen, unlimited_alpha=balanced)

@@ -1,0 +1,168 @@
+"""The candidates that `riesz="auto"` blends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from lightgbm import Dataset
+from sklearn.base import clone
+
+from directdml.estimation.nuisance import Fitter, Models
+from directdml.learners.boosting import Parameters
+from directdml.learners.riesz.base import RieszLearner
+from directdml.learners.riesz.boosted import BoostedRiesz, BoostingLoss
+from directdml.risk.bases import Basis
+from directdml.risk.dose import DoseModel
+from directdml.risk.fitting import LinearFit
+from directdml.risk.problem import Array, Problem, Surface
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.risk.scaling import Scaler
+from directdml.risk.selection import select
+
+TOLERANCE = 1e-5
+BOOSTED_ROWS = 16_000
+
+
+class Candidate(RieszLearner):
+    divergence, estimand, random_state = "auto", None, None
+
+
+def _by_arm(problem: Problem) -> bool:
+    """Arms can share their slopes only if one propensity makes both their weights."""
+    return len(problem.arms) > 2 or bool(problem.lost.any()) or problem.floors.min() != 1
+
+
+def _rotate(scaler: Scaler, rotation: Array, x: Array) -> Array:
+    return scaler(x) @ rotation
+
+
+class _Ridge(Candidate):
+    """A ridge on the columns, with a penalty tuned once on the whole table."""
+
+    def __init__(self, penalties: Sequence[float] = ()) -> None:
+        self.penalties = penalties
+
+    def _fit(self, rows: Rows) -> LinearFit:
+        pilot = rows.pilot
+        basis = Basis(np.asarray, pilot.schema.names)
+        if pilot.x.shape[1] > len(pilot) / 2:
+            scaler = Scaler.fit(pilot.x, pilot.weight)
+            rotation = np.linalg.svd(scaler(pilot.x), full_matrices=False)[2][: len(pilot) // 2].T
+            names = tuple(f"component {j + 1}" for j in range(rotation.shape[1]))
+            basis = Basis(partial(_rotate, scaler, rotation), names, prescaled=True)
+        return LinearFit(rows, basis, self.generator_for(pilot), by_arm=_by_arm(pilot))
+
+    def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
+        return _Ridge([c.penalty for c in self._fit(rows).choose("cv", rng)])
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        fit = self._fit(rows)
+        pairs = zip(fit.fixed(0.0), self.penalties, strict=True)
+        choices = [choice._replace(penalty=penalty, risk=0.0) for choice, penalty in pairs]
+        return fit.solve(choices, TOLERANCE).confined(rows.pilot)
+
+
+@dataclass(frozen=True)
+class _DoseTerms:
+    """Smooth functions of the part of the dose that the covariates do not predict.
+
+    If that surprise s is normal on the scale t(d), the derivative's α is t′·s − t″/t′, and the log
+    of a density ratio is quadratic in s and t.
+    """
+
+    model: DoseModel
+    is_ratio: bool
+
+    def __call__(self, x: Array) -> Array:
+        surprise, scale = self.model.surprise(x), self.model.scale
+        shapes = [surprise, np.tanh(surprise), np.hypot(1, surprise)]
+        if self.is_ratio:
+            return np.column_stack([*shapes, surprise**2, scale(x[:, 0]), scale(x[:, 0]) ** 2])
+        slope = scale.slope(x[:, 0])
+        return np.column_stack([slope, *(slope * shape for shape in shapes)])
+
+
+def _predictable(problem: Problem) -> list[Array]:
+    """α is E[coefficient | x] / P(seen in the arm | x), so it depends on what predicts either."""
+    arms = problem.learnt if _by_arm(problem) else problem.learnt[:1]
+    targets = [1.0 * ((problem.arm == a) & (problem.mass > 0)) for a in arms]
+    coef = np.sum([np.abs(term.coef) for term in problem.terms], axis=0)
+    follows_from_arm = all(
+        np.ptp(coef[problem.stratum == s]) == 0 for s in np.unique(problem.stratum)
+    )
+    if problem.signed and not (follows_from_arm and np.ptp(targets[0]) > 0):
+        targets.append(np.sqrt(coef))
+    return [target for target in targets if np.ptp(target) > 0]
+
+
+def _side_by_side(transforms: list[Surface], x: Array) -> Array:
+    return np.hstack([np.empty((len(x), 0)), *(transform(x) for transform in transforms)])
+
+
+class _Sparse(Candidate):
+    """A model in the few terms, found by forward selection, that predict the treatment."""
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        pilot = rows.pilot
+        transforms: list[Surface] = []
+        if pilot.schema.dosed:
+            transforms.append(_DoseTerms(DoseModel.fit(pilot), pilot.signed))
+        found = [
+            select(pilot.x, target, pilot.weight, groups=pilot.groups)
+            for target in _predictable(pilot)
+        ]
+        if found:
+            products = dict.fromkeys(p for selection in found for p in selection.products)
+            transforms.append(replace(found[0], products=tuple(products)))
+        transform = partial(_side_by_side, transforms)
+        width = transform(pilot.x[:1]).shape[1]
+        basis = Basis(transform, tuple(f"selected term {j + 1}" for j in range(width)))
+        fit = LinearFit(rows, basis, self.generator_for(pilot), by_arm=_by_arm(pilot))
+        choices = [c._replace(risk=0.0) for c in fit.fixed(fit.prior())]
+        return fit.solve(choices, TOLERANCE).confined(pilot)
+
+
+class _Boosted(BoostedRiesz):
+    """Boosting whose number of rounds is chosen once on the whole table.
+
+    Beyond `BOOSTED_ROWS` rows in an arm or sample, it sees a share that grows as their root.
+    """
+
+    def prepare(self, rows: Rows) -> tuple[BoostingLoss, Dataset, Parameters]:
+        if rows.sizes.max() > BOOSTED_ROWS:
+            rows = Rows.of(rows.sample(BOOSTED_ROWS))
+        return super().prepare(rows)
+
+    def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
+        rounds = self.choose_rounds(*self.prepare(rows), rng)
+        return clone(self).set_params(n_estimators=rounds, early_stopping=False)
+
+
+def candidates(rows: Rows) -> dict[str, RieszLearner]:
+    problem = rows.pilot
+    members: dict[str, RieszLearner] = {"ridge": _Ridge()}
+    if not problem.x.shape[1]:
+        return members
+    if problem.schema.dosed or not any(term.moves for term in problem.terms):
+        members["sparse"] = _Sparse()
+    if problem.suits_trees:
+        members["boosting"] = _Boosted(
+            learning_rate=0.4 if rows.sizes.max() > BOOSTED_ROWS else 0.15
+        )
+    return members
+
+
+def _fit_each(members: dict[str, RieszLearner], rows: Rows, seed: int) -> Models:
+    return {name: member.represent(rows, seed) for name, member in members.items()}
+
+
+def riesz_candidates(rows: Rows, rng: np.random.Generator) -> Fitter:
+    """Tuning involves no outcome, so it is done once, on all the rows."""
+    members = candidates(rows)
+    if rows.pilot.learnt:
+        members = {name: member.tuned(rows, rng) for name, member in members.items()}
+    return partial(_fit_each, members)

@@ -1,0 +1,232 @@
+"""The mean outcome if everyone had each dose."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import chdtri
+
+from directdml.errors import Caution, OverlapWarning, listing
+from directdml.estimands.doses import dose_spread
+from directdml.estimands.points import as_points, round_points
+from directdml.inference.averaging import RowScores
+from directdml.inference.influence import Influence
+from directdml.inference.scored import Scored
+from directdml.inference.scores import Scores
+from directdml.risk.dose import DoseModel
+from directdml.risk.problem import Arm, Array, Problem, Term
+from directdml.study.estimand import UNCONFOUNDED, Answer, Description, OfTreatment, Query
+from directdml.study.question import Question, constant
+from directdml.study.stage import Fitted
+from directdml.study.study import Study
+
+STAGE = "dose"
+PERMUTATIONS = 2
+PROBES = 21
+"""Doses at which γ is averaged over every row's covariates."""
+KNOT_COUNTS = (2, 3, 4, 5, 6, 8, 10, 13, 17)
+"""The curve is a natural cubic spline with one of these numbers of knots. Two make a line."""
+UNSUPPORTED_SHARE = 0.25
+"""The share of rows for which a dose may be all but impossible."""
+
+
+@dataclass(frozen=True)
+class DoseResponse(OfTreatment):
+    """θ(d) = E[γ(d, Z)] at the doses `at`, which by default span the middle 90% of the doses.
+
+    α is the ratio f(d)·f(z)/f(d, z): a covariate shift to the table with its doses permuted. The
+    curve smooths α·(Y − γ) + mean γ(D, ·) over D (Kennedy, Ma, McHugh and Small, 2017). The result
+    lists the doses that are `unsupported`.
+    """
+
+    at: float | Iterable[float] | None = None
+    has_weights = False
+
+    def __post_init__(self) -> None:
+        if self.at is not None:
+            object.__setattr__(self, "at", as_points(self.at, "at"))
+
+    def bind(self, study: Study) -> Query:
+        dose_spread(study)
+        column = study.columns["treatment"]
+        base = study.stage(STAGE, Question(arms=(Arm("all", 1.0),), treatment=column, dosed=True))
+        whole = base.rows.gather("DoseResponse")
+        dose, n = whole.x[:, 0], len(whole)
+        rng, zeros = np.random.default_rng(0), constant(0, n)
+        others = [
+            rng.permutation(n)
+            if np.ptp(whole.weight) == 0
+            else rng.choice(n, n, p=whole.weight / whole.weight.sum())
+            for _ in range(PERMUTATIONS)
+        ]
+        terms = tuple(
+            Term(constant(1 / PERMUTATIONS, n), zeros, dose=dose[o], permuted=True) for o in others
+        )
+        probes = np.unique(
+            np.quantile(dose, (1 - np.cos(np.linspace(0, np.pi, PROBES))) / 2, method="nearest")
+        )
+        at = _usual_doses(dose) if self.at is None else as_points(self.at, "at")
+        curve = _Curve(
+            replace(whole, terms=terms), probes, at, str(column), _unsupported(base.rows.pilot, at)
+        )
+        probing = tuple(Term(constant(0.0, n), zeros, dose=constant(probe, n)) for probe in probes)
+        stage = replace(base.on(replace(whole, terms=terms + probing)), functional=curve.rows)
+        outcome = study.outcome_text(stage)
+        description = Description(
+            f"mean of {outcome}",
+            f"mean of {outcome} if everyone had each dose of {column}",
+            (
+                *UNCONFOUNDED[:2],
+                "Overlap: every kind of row could have had each dose.",
+                "The curve is smooth.",
+            ),
+            details={"at": at},
+            null=None,
+            curve=True,
+        )
+        return Query((stage,), description, curve.combine, ("one-step",), several=True)
+
+
+def _usual_doses(dose: Array) -> tuple[float, ...]:
+    values, (low, high) = np.unique(dose), np.quantile(dose, [0.05, 0.95])
+    if len(values) <= 20:
+        return tuple(values.tolist())
+    if low == high:
+        low, high = values[0], values[-1]
+    return round_points(low, high, at_least=12)
+
+
+def _unsupported(pilot: Problem, at: tuple[float, ...]) -> list[float]:
+    """Doses that few rows are near, or that many kinds of row never come close to."""
+    dose, model = pilot.x[:, 0], DoseModel.fit(pilot)
+    surprise, scaled = model.surprise(pilot.x), model.scale(dose)
+    low, high = np.quantile(surprise, [0.001, 0.999])
+    found = []
+    for point in at:
+        would_be = model.surprise(np.column_stack([np.full(len(dose), point), pilot.x[:, 1:]]))
+        impossible = np.mean((would_be < low) | (would_be > high))
+        near = np.sum(np.abs(scaled - model.scale(np.array(point))) <= scaled.std() / 4)
+        if impossible > UNSUPPORTED_SHARE or near < 5 or not dose.min() <= point <= dose.max():
+            found.append(point)
+    return found
+
+
+def _spline(knots: Array, dose: Array) -> Array:
+    """The natural cubic splines that are 1 at one knot and 0 at the rest: (doses, knots)."""
+    splines, inside = (
+        CubicSpline(knots, np.eye(len(knots)), bc_type="natural"),
+        np.clip(dose, knots[0], knots[-1]),
+    )
+    return np.asarray(splines(inside) + (dose - inside)[:, None] * splines(inside, 1))
+
+
+@dataclass(frozen=True)
+class _Curve:
+    whole: Problem
+    probes: Array
+    at: tuple[float, ...]
+    name: str
+    unsupported: list[float]
+
+    def rows(self, fitted: Fitted) -> Problem:
+        return self.whole
+
+    def _knots(self) -> list[Array]:
+        dose, values = self.whole.x[:, 0], np.unique(self.whole.x[:, 0])
+        found = [values[[0, -1]]]
+        for k in KNOT_COUNTS[1:]:
+            knots = (
+                values
+                if k >= len(values)
+                else np.unique(np.quantile(dose, np.linspace(0.02, 0.98, k)))
+            )
+            if len(found[-1]) < len(knots) <= max(3, len(dose) ** 0.33):
+                found.append(knots)
+        return found
+
+    def _scores(self, scored: Scored, knots: Array, at: Array) -> RowScores:
+        """A row counts twice: through its own dose and outcome, and through its covariates."""
+        whole, dose = self.whole, self.whole.x[:, 0]
+        share = whole.weight / whole.weight.sum()
+        probed = scored.gamma[1 + PERMUTATIONS :]
+        between = np.column_stack(
+            [np.interp(dose, self.probes, unit) for unit in np.eye(len(self.probes))]
+        )
+        plug_in = probed @ share
+        pseudo = scored.weights * scored.residual + between @ plug_in
+        basis = _spline(knots, dose)
+        hat = np.linalg.pinv((basis.T * share) @ basis) @ basis.T
+        coef, wanted = hat @ (share * pseudo), _spline(knots, at)
+        own = hat * (pseudo - basis @ coef)
+        through_covariates = (hat * share) @ between @ (probed - plug_in[:, None])
+        value = wanted @ (coef[:, None] + own + through_covariates)
+        return replace(RowScores.of(scored).times(wanted @ hat), value=value)
+
+    def _fit(self, scores: Scores, repeats: list[Scored], knots: Array, at: Array) -> Influence:
+        return scores.average([self._scores(scored, knots, at) for scored in repeats]).by_mean()
+
+    def _misfit(
+        self, scores: Scores, repeats: list[Scored], knots: Array, richer: Array
+    ) -> tuple[float, int]:
+        """Wald's statistic for the gap between two splines, and its degrees of freedom."""
+        both = Influence.join(
+            [self._fit(scores, repeats, each, richer) for each in (knots, richer)]
+        )
+        gap = both.linear(np.hstack([-np.eye(len(richer)), np.eye(len(richer))]))
+        covariance = np.mean([errors @ errors.T for errors in gap.errors], axis=0)
+        values, vectors = np.linalg.eigh(covariance)
+        extra = len(richer) - len(knots)
+        projected = (gap.estimate @ vectors)[-extra:]
+        return float(np.sum(projected**2 / np.maximum(values[-extra:], 1e-300))), extra
+
+    def _choose(self, scores: Scores, repeats: list[Scored]) -> tuple[Array, Array]:
+        """The knots to use, and the next richer set.
+
+        A line stands unless a richer spline plainly beats it. A curve is undersmoothed: it gets
+        one step more than the first that its successors do not beat.
+        """
+        choices = self._knots()
+        for k, knots in enumerate(choices):
+            tests = [
+                self._misfit(scores, repeats, knots, richer) for richer in choices[k + 1 : k + 4]
+            ]
+            if all(wald < chdtri(extra, 0.02 if k == 0 else 0.05) for wald, extra in tests):
+                break
+        chosen = min(k + (k > 0), len(choices) - 1)
+        return choices[chosen], choices[min(chosen + 1, len(choices) - 1)]
+
+    def combine(self, scores: Scores) -> Answer:
+        repeats, at = [each[STAGE] for each in scores.repeats()], np.array(self.at)
+        knots, richer = self._choose(scores, repeats)
+        curve, closer = (self._fit(scores, repeats, each, at) for each in (knots, richer))
+        # What the richer spline adds beyond its own noise is allowed for as bias.
+        noise = np.mean(np.sum((closer.errors - curve.errors) ** 2, axis=2), axis=0)
+        gap = curve.estimate - closer.estimate
+        bias = curve.bias.copy()
+        bias[:, :, 1] = np.sign(gap) * np.sqrt(np.maximum(gap**2 - noise, 0))
+        cautions: list[Caution] = []
+        if self.unsupported:
+            cautions.append(
+                OverlapWarning(
+                    f"The data do not support the doses {listing(self.unsupported)} of {self.name!r}: "
+                    "few rows have them, or many kinds of row never do. The curve is extrapolated there."
+                )
+            )
+        dose = self.whole.x[:, 0]
+        edges = np.linspace(np.quantile(dose, 0.002), np.quantile(dose, 0.998), 61)
+        counts, _ = np.histogram(dose, edges, weights=self.whole.weight)
+        shape = (
+            "a straight line" if len(knots) == 2 else f"a natural spline with {len(knots)} knots"
+        )
+        return Answer(
+            replace(curve, bias=bias).labelled(self.at, self.name),
+            notes={
+                "unsupported": self.unsupported,
+                "histogram": {"edges": edges, "counts": counts},
+            },
+            facts=(("Curve", shape),),
+            cautions=tuple(cautions),
+        )

@@ -1,0 +1,80 @@
+"""The effect on those whom an instrument moves."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from directdml.errors import Caution, DataError, EstimationWarning
+from directdml.estimands.arms import Contrast
+from directdml.inference.influence import combine
+from directdml.inference.scores import Scores
+from directdml.study.estimand import Answer, Description, OfTreatment, Query
+from directdml.study.study import Study
+
+WEAK = 16.4
+"""Stock and Yogo's first-stage F, below which a 5% test may reject over 10% of the time."""
+ASSUMPTIONS = (
+    "Given the covariates, the instrument is as good as random, and both its values occur.",
+    "Exclusion: the instrument affects the outcome only through the treatment.",
+    "Monotonicity: the instrument moves nobody's treatment in the opposite direction.",
+)
+
+
+@dataclass(frozen=True)
+class LATE(OfTreatment):
+    """The local average treatment effect: the instrument's ATE on Y over its ATE on D.
+
+    The result has `first_stage`, `reduced_form` and `robust_conf_int()`.
+    """
+
+    instrument: Hashable
+    has_weights = False
+
+    def roles(self) -> dict[str, object]:
+        return {"treatment": self.treatment, "instrument": self.instrument}
+
+    def bind(self, study: Study) -> Query:
+        coding, treatment = study.levels("instrument"), study.columns["treatment"]
+        contrast = Contrast(coding, coding.yes(), 1 - coding.yes())
+        question = replace(contrast.question(), arm_names={})
+        reduced = study.stage("reduced form", question)
+        first = study.stage("first stage", question, outcome="treatment")
+        if np.ptp(first.rows.pilot.y) == 0:
+            raise DataError(
+                f"The treatment {treatment!r} is constant, so the instrument moves nobody."
+            )
+        if not reduced.rows.pilot.lost.any():
+            first = replace(first, shares_alpha_with=reduced.name)
+        description = Description(
+            "local average treatment effect",
+            f"effect of {treatment} on {study.outcome_text(reduced)} among those whom "
+            f"{coding.column} moves",
+            ASSUMPTIONS,
+            details={"instrument": coding.column},
+        )
+        return Query(
+            (reduced, first), description, partial(_ratio, coding.column), ("one-step", "tmle")
+        )
+
+
+def _ratio(instrument: Hashable, scores: Scores) -> Answer:
+    reduced, first = (scores.mean(name).by_mean() for name in ("reduced form", "first stage"))
+    figures, cautions = first.figures(), list[Caution]()
+    strength = (figures.estimate[0] / max(figures.std_error[0], 1e-100)) ** 2
+    if strength < WEAK:
+        cautions.append(
+            EstimationWarning(
+                f"The instrument {instrument!r} is weak: its first-stage F is {strength:.1f}. The "
+                "usual interval may mislead, so report robust_conf_int()."
+            )
+        )
+    return Answer(
+        combine(np.divide, reduced, first),
+        parts={"first_stage": first, "reduced_form": reduced},
+        quotient=(reduced, first),
+        cautions=tuple(cautions),
+    )

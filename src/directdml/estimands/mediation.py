@@ -1,0 +1,94 @@
+"""How much of an effect runs through mediators."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from directdml.errors import DataError
+from directdml.estimands.arms import ArmMeans, Contrast
+from directdml.inference.influence import Influence
+from directdml.inference.scores import Scores
+from directdml.risk.problem import Array, Problem
+from directdml.study.estimand import UNCONFOUNDED, Answer, Description, OfTreatment, Query
+from directdml.study.roles import as_names
+from directdml.study.stage import Fitted
+from directdml.study.study import Study
+
+ASSUMPTIONS = (
+    UNCONFOUNDED[0],
+    "The covariates also hold every common cause of the mediators and of the treatment or the "
+    "outcome, and the treatment affects none of them.",
+    "Overlap: the mediators' values among the controls also occur among like treated rows.",
+)
+TOTAL, OUTER, INNER = "treatment", "control arm", "mediators"
+
+
+@dataclass(frozen=True)
+class Mediation(OfTreatment):
+    """The total effect, and its natural direct and indirect parts.
+
+    E Y(1, M(0)) takes two nested stages: Y on (M, Z) among the treated, and that fit on Z among
+    the controls. The direct effect is E Y(1, M(0)) − E Y(0), and the indirect effect is the rest.
+    """
+
+    mediators: Hashable | Iterable[Hashable]
+    _: KW_ONLY
+    treated: Hashable = None
+    control: Hashable = None
+
+    has_weights = False
+
+    def roles(self) -> dict[str, object]:
+        names = as_names(self.mediators, "mediators")
+        if not names:
+            raise DataError("Mediation needs at least one mediator.")
+        return {"treatment": self.treatment} | {
+            f"mediator {k}": name for k, name in enumerate(names, 1)
+        }
+
+    def bind(self, study: Study) -> Query:
+        study.chunk("Mediation")
+        contrast = Contrast.read(study, self.treated, self.control)
+        mediators = [
+            column for role, column in study.columns.items() if role.startswith("mediator")
+        ]
+        as_treated, as_control = (
+            ArmMeans.of(contrast.coding, {arm: 1.0}) for arm in (contrast.treated, contrast.control)
+        )
+        total = study.stage(TOTAL, contrast.question())
+        outer = replace(study.stage(OUTER, as_control, outcome=None), outcome=_mean_if_treated)
+        inner = study.stage(INNER, as_treated, also=mediators)
+        inner = replace(inner, functional=partial(_at_controls_mediators, inner.rows.gather()))
+        description = Description(
+            "mediation",
+            f"effect of {contrast} on {study.outcome_text(total)}, directly and through "
+            f"{', '.join(map(str, mediators))}",
+            ASSUMPTIONS,
+            details={**contrast.details, "mediators": mediators},
+        )
+        combine = partial(_decompose, contrast)
+        return Query((total, outer, inner), description, combine, ("one-step",), several=True)
+
+
+def _mean_if_treated(fitted: Fitted) -> Array:
+    return fitted.regression(INNER).functional(fitted.gamma(INNER))
+
+
+def _at_controls_mediators(whole: Problem, fitted: Fitted) -> Problem:
+    """The treated must resemble the weighted controls, on the mediators too."""
+    weights, (term,) = fitted.scored(OUTER).weights, whole.terms
+    arms = tuple(replace(arm, floor=0.0) for arm in whole.arms)
+    return replace(
+        whole, terms=(replace(term, coef=weights),), population=np.abs(weights), arms=arms
+    )
+
+
+def _decompose(contrast: Contrast, scores: Scores) -> Answer:
+    treated, control = (scores.arm_mean(TOTAL, arm) for arm in (contrast.treated, contrast.control))
+    means = Influence.join([treated, scores.nested_mean([OUTER, INNER]), control]).by_mean()
+    effects = means.linear(np.array([[1, 0, -1], [0, 1, -1], [1, -1, 0]]))
+    return Answer(effects.labelled(["total", "direct", "indirect"], "effect"))

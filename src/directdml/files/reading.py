@@ -1,0 +1,90 @@
+"""Read a table from a file, whatever program saved it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from directdml.errors import Caution, DataError, issue
+from directdml.files import delimited
+from directdml.files.decoding import decode, read_bytes
+from directdml.files.grid import to_table
+from directdml.files.parquet import read_parquet
+from directdml.files.statistical import READERS, read_statistical
+from directdml.files.workbook import read_workbook
+from directdml.files.writing import protect
+
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb")
+
+
+def _read(
+    path: Path,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    date_order: str | None,
+    sheet: str | None,
+) -> tuple[pd.DataFrame, list[Caution]]:
+    suffix, magic = path.suffix.lower(), b""
+    if path.is_file():
+        with path.open("rb") as file:
+            magic = file.read(4)
+    if path.is_dir() or magic == b"PAR1" or suffix in (".parquet", ".pq"):
+        return read_parquet(path), []
+    if suffix in READERS:
+        return read_statistical(path, encoding)
+    if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or (suffix in _WORKBOOKS and magic):
+        header, cells, notices = read_workbook(path, sheet, decimal)
+        delimiter = ""
+    else:
+        content, notices = decode(read_bytes(path), path.name, encoding)
+        header, cells, delimiter, skipped = delimited.split(content, path.name, delimiter)
+        notices += skipped
+    frame, found = to_table(header, cells, path.name, delimiter, decimal, date_order)
+    return frame, notices + found
+
+
+def read_table(
+    path: str | Path,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV or TSV (gzipped too), Parquet, Excel, Stata, SPSS or SAS into a pandas frame.
+
+    The options are needed only when the file is ambiguous, and the error then names the one.
+
+    Parameters
+    ----------
+    encoding, delimiter
+        Of a text file.
+    decimal
+        "." or ",".
+    date_order
+        "dmy" or "mdy", for dates such as 01/02/2024.
+    sheet
+        The name of a worksheet.
+    """
+    path = Path(path).expanduser()
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if decimal not in (None, ".", ",") or date_order not in (None, "dmy", "mdy"):
+        raise DataError("decimal must be '.' or ',', and date_order 'dmy' or 'mdy'.")
+    if delimiter is not None and len(delimiter) != 1:
+        raise DataError(f"The delimiter must be one character, or 'tab', not {delimiter!r}.")
+    if not path.exists():
+        raise DataError(f"There is no file {str(path)!r}.")
+    protect(path)
+    try:
+        frame, notices = _read(path, encoding, delimiter, decimal, date_order, sheet)
+    except (DataError, KeyboardInterrupt, SystemExit):
+        raise
+    except (
+        BaseException
+    ) as error:  # Each library has its own errors, and a Rust panic is no Exception.
+        raise DataError(f"{path.name!r} could not be read: {error}") from error
+    issue(notices)
+    return frame

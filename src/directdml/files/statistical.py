@@ -1,0 +1,75 @@
+"""Stata, SPSS and SAS files."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from directdml.errors import Caution, DataWarning, count, listing
+from directdml.tables.text import Labelled, fold, show
+
+READERS = {
+    ".dta": "read_dta", ".sav": "read_sav", ".zsav": "read_sav", ".por": "read_por",
+    ".sas7bdat": "read_sas7bdat", ".xpt": "read_xport",
+}  # fmt: skip
+MOSTLY = 0.9
+"""The share of rows whose values must have labels for a column to be one of categories."""
+_NO_ANSWER = re.compile(
+    r"refused|don.?t know|do not know|no answer|not (applicable|asked)|missing|unknown"
+)
+
+
+def _as_categories(series: pd.Series, labels: Mapping[object, str]) -> pd.Series:
+    """Each label keeps its code, so the column serves as a number too. Other codes label themselves."""
+    codes = sorted(series.dropna().unique())
+    labelled = series.dropna().isin(list(labels))
+    if not labelled.any() or (labelled.mean() < MOSTLY and len(codes) > 2):
+        return series
+    names = [labels.get(code) or show(code) for code in codes]
+    folded = [fold(name) for name in names]
+    names = [
+        n if folded.count(fold(n)) == 1 else f"{n} ({show(c)})"
+        for n, c in zip(names, codes, strict=True)
+    ]
+    if series.dtype.kind in "iuf":
+        names = [Labelled(name, float(code)) for name, code in zip(names, codes, strict=True)]
+    places = pd.Index(codes).get_indexer(series)
+    return pd.Series(pd.Categorical.from_codes(places, pd.Index(names, dtype=object)), series.index)
+
+
+def _no_answer_notices(series: pd.Series, labels: Mapping[object, str]) -> list[Caution]:
+    """Codes such as 99 for "refused" are numbers to any analysis that uses the column as one."""
+    codes = [code for code, label in labels.items() if _NO_ANSWER.search(fold(label))]
+    rows = series.isin(codes)
+    if not rows.any():
+        return []
+    found = listing(f"{show(code)} = {labels[code]}" for code in series[rows].unique())
+    return [
+        DataWarning(
+            f"Column {series.name!r} has {found} in {count(int(rows.sum()), 'row')}. Before using it "
+            "as a number, set those to missing."
+        )
+    ]
+
+
+def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, list[Caution]]:
+    import pyreadstat
+
+    options = {"encoding": encoding} if encoding else {}
+    frame, meta = getattr(pyreadstat, READERS[path.suffix.lower()])(str(path), **options)
+    for column in frame.columns[frame.dtypes == "object"]:
+        # Whole numbers with gaps arrive as objects.
+        if pd.api.types.infer_dtype(frame[column], skipna=True) in (
+            "integer",
+            "mixed-integer-float",
+            "floating",
+        ):
+            frame[column] = frame[column].astype(float)
+    notices: list[Caution] = []
+    for column, labels in meta.variable_value_labels.items():
+        notices += _no_answer_notices(frame[column], labels)
+        frame[column] = _as_categories(frame[column], labels)
+    return frame, notices

@@ -1,0 +1,93 @@
+"""Excel and OpenDocument workbooks, as a header and columns of text cells."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import zipfile
+from collections import Counter
+from pathlib import Path
+
+import pyarrow as pa
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from directdml.errors import Caution, DataError, DataWarning, count, listing
+from directdml.files.grid import find_header
+from directdml.tables import text
+
+_ERROR_CELL = re.compile(
+    rb'<c\b(?=[^>]*\bt="e")[^>]*\br="([A-Z]+\d+)"[^>]*>(?:<f\b[^<]*(?:</f>)?)?<v>([^<]*)'
+)
+_DAY_ZERO = datetime.datetime.min
+
+
+def _choose_sheet(book: CalamineWorkbook, name: str, asked: str | None) -> CalamineSheet:
+    """A hidden sheet is read only if it is asked for."""
+    if asked is not None:
+        names = [own for own in book.sheet_names if text.fold(own) == text.fold(asked)]
+        if not names:
+            raise DataError(f"{name!r} has no sheet {asked!r}. It has {listing(book.sheet_names)}.")
+        return book.get_sheet_by_name(names[0])
+    grids = [meta for meta in book.sheets_metadata if meta.typ == SheetTypeEnum.WorkSheet]
+    shown = [meta for meta in grids if meta.visible == SheetVisibleEnum.Visible] or grids
+    sheets = [book.get_sheet_by_name(meta.name) for meta in shown]
+    tables = [sheet for sheet in sheets if sheet.height > 1 and sheet.width > 1]
+    if len(tables) > 1:
+        raise DataError(
+            f"{name!r} has tables on the sheets {listing(sheet.name for sheet in tables)}. "
+            "Choose one with --sheet (sheet=)."
+        )
+    return (tables or sheets)[0]
+
+
+def _cell(value: object, decimal: str | None) -> str:
+    """A typed cell as text that can be read only one way. Durations and clock times are days."""
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(_DAY_ZERO, value) - _DAY_ZERO
+    if isinstance(value, datetime.timedelta):
+        value = value / datetime.timedelta(days=1)
+    if not isinstance(value, float):
+        return str(value)
+    return text.show(value) if value.is_integer() else f"{value:.17e}".replace(".", decimal or ".")
+
+
+def _error_notices(path: Path, place: int) -> list[Caution]:
+    """The reader gives a failed formula as an empty cell, so they are looked for in the file."""
+    if not zipfile.is_zipfile(path):
+        return []
+    with zipfile.ZipFile(path) as archive:
+        parts = [
+            name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)
+        ]
+        own = [name for name in parts if name.endswith(f"/sheet{place + 1}.xml")] or parts
+        found = [match for name in own for match in _ERROR_CELL.findall(archive.read(name))]
+    if not found:
+        return []
+    kinds = listing(Counter(kind.decode() for _, kind in found))
+    cells = listing(cell.decode() for cell, _ in found)
+    return [
+        DataWarning(
+            f"{path.name!r} has {kinds} in {count(len(found), 'cell')} ({cells}), read as missing."
+        )
+    ]
+
+
+def read_workbook(
+    path: Path, sheet: str | None, decimal: str | None
+) -> tuple[list[str], list[pa.ChunkedArray], list[Caution]]:
+    with path.open("rb") as file:
+        book = CalamineWorkbook.from_filelike(file)
+    chosen = _choose_sheet(book, path.name, sheet)
+    rows = [
+        [_cell(value, decimal) for value in row] for row in chosen.to_python(skip_empty_area=False)
+    ]
+    at = find_header(rows[:200], path.name)
+    for (top, left), (bottom, right) in chosen.merged_cell_ranges or []:
+        # A value merged down a column belongs to each of its rows. One merged across is a note.
+        if left == right and top > at and left < len(rows[at]):
+            for row in rows[top + 1 : bottom + 1]:
+                row[left] = rows[top][left]
+    columns = [
+        pa.chunked_array([column[at + 1 :]], pa.string()) for column in zip(*rows, strict=True)
+    ]
+    return rows[at], columns, _error_notices(path, book.sheet_names.index(chosen.name))

@@ -1,0 +1,159 @@
+"""One number with its interval, and smooth functions of such numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logit
+
+from directdml.errors import DataError
+from directdml.inference.figures import Figures, check_level, quantile, two_sided_p
+from directdml.inference.influence import Influence, combine
+
+NEGLIGIBLE = 1e-12
+"""A mean this small beside the other one is zero, up to rounding."""
+
+
+class Estimate:
+    """A number with a standard error. For a ratio, the interval and p-value are on the log scale.
+
+    Attributes
+    ----------
+    estimate, std_error
+        The standard error is NaN if there is none.
+    sampling_error
+        The standard error before any allowance for bias.
+    degrees_of_freedom
+        Of the interval's t distribution. It is infinite where the normal law serves.
+    """
+
+    def __init__(
+        self,
+        estimate: float,
+        std_error: float,
+        influence: Influence | None = None,
+        ratio: bool = False,
+        *,
+        sampling_error: float | None = None,
+        degrees_of_freedom: float = np.inf,
+    ) -> None:
+        self.estimate, self.std_error = estimate, std_error
+        self.sampling_error = std_error if sampling_error is None else sampling_error
+        self.degrees_of_freedom = degrees_of_freedom
+        self._influence, self._ratio = influence, ratio
+
+    def _working_scale(self) -> tuple[float, float]:
+        if self._ratio:
+            return float(np.log(self.estimate)), self.std_error / self.estimate
+        return self.estimate, self.std_error
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, against zero, or against one for a ratio."""
+        centre, error = self._working_scale()
+        return float(two_sided_p(centre, error, self.degrees_of_freedom))
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        centre, error = self._working_scale()
+        reach = quantile((1 + check_level(level)) / 2, self.degrees_of_freedom) * error
+        ends = np.array([centre - reach, centre + reach])
+        low, high = np.exp(ends) if self._ratio else ends
+        return float(low), float(high)
+
+    def __repr__(self) -> str:
+        low, high = self.conf_int()
+        return f"{self.estimate:.5g} (95% interval {low:.5g} to {high:.5g}, p = {self.p_value:.2g})"
+
+
+def estimate_from(figures: Figures, place: int = 0, influence: Influence | None = None) -> Estimate:
+    """One of several figures. With their influence, the delta method takes it."""
+    return Estimate(
+        float(figures.estimate[place]),
+        float(figures.std_error[place]),
+        None if influence is None else influence.take([place]),
+        sampling_error=float(figures.sampling_error[place]),
+        degrees_of_freedom=float(figures.freedom[place]),
+    )
+
+
+def estimate_of(influence: Influence) -> Estimate:
+    return estimate_from(influence.figures(), 0, influence)
+
+
+def _influence_of(estimate: Estimate) -> Influence:
+    if estimate._influence is None:
+        raise DataError(
+            "This estimate has no influence values, as one loaded from JSON holds no rows. "
+            "Refit for this."
+        )
+    if np.isnan(estimate.std_error):
+        raise DataError(
+            "An estimate with no standard error, such as a plug-in one, cannot be combined. "
+            "Use method='one-step'."
+        )
+    return estimate._influence
+
+
+def delta_method(function: Callable[..., float], *estimates: Estimate) -> Estimate:
+    """A smooth function of estimates that come from the same rows.
+
+    Examples
+    --------
+    ``delta_method(lambda effect, base: effect / base, ate, control_mean)``
+    """
+    if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
+        raise DataError("delta_method takes a function, and then one result for each argument.")
+    found = combine(function, *map(_influence_of, estimates))
+    if not (np.isfinite(found.estimates).all() and np.isfinite(found.errors).all()):
+        at = ", ".join(f"{estimate.estimate:.4g}" for estimate in estimates)
+        raise DataError(f"The function is not finite and smooth at the estimates ({at}).")
+    return estimate_of(found)
+
+
+def _ratio(link: Callable[[float], float], top: float, what: str, *means: Estimate) -> Estimate:
+    if not all(isinstance(mean, Estimate) for mean in means):
+        raise DataError(f"{what}, each a result or an Estimate.")
+    least = NEGLIGIBLE * max(abs(mean.estimate) for mean in means)
+    if not all(least < mean.estimate < top - least for mean in means):
+        raise DataError(
+            f"{what}, but the means are {' and '.join(map(Estimate.__repr__, means))}. "
+            "If an arm has no events, report the difference."
+        )
+    logged = delta_method(lambda a, b: link(a) - link(b), *means)
+    ratio = float(np.exp(logged.estimate))
+    return Estimate(
+        ratio,
+        ratio * logged.std_error,
+        combine(np.exp, _influence_of(logged)),
+        ratio=True,
+        sampling_error=ratio * logged.sampling_error,
+        degrees_of_freedom=logged.degrees_of_freedom,
+    )
+
+
+def risk_ratio(treated: Estimate, control: Estimate) -> Estimate:
+    """The ratio of two means, such as two `PotentialOutcomeMean` results."""
+    return _ratio(np.log, np.inf, "A risk ratio needs positive means", treated, control)
+
+
+def odds_ratio(treated: Estimate, control: Estimate) -> Estimate:
+    """The ratio of the odds of two probabilities."""
+    return _ratio(logit, 1.0, "An odds ratio needs means between 0 and 1", treated, control)
+
+
+def fieller_interval(figures: Figures, level: float) -> tuple[float, float]:
+    """The θ at which numerator − θ·denominator is not significant, or the least interval round them.
+
+    If the denominator is not itself significant they are unbounded, and may have a hole.
+    """
+    (top, bottom), (top_error, bottom_error) = figures.estimate, figures.std_error
+    critical = float(quantile((1 + check_level(level)) / 2, figures.freedom.min())) ** 2
+    covariance = figures.correlation[0, 1] * top_error * bottom_error
+    a = bottom**2 - critical * bottom_error**2
+    b = top * bottom - critical * covariance
+    c = top**2 - critical * top_error**2
+    if a <= 0:
+        return -np.inf, np.inf
+    root = np.sqrt(max(b**2 - a * c, 0.0))
+    return float((b - root) / a), float((b + root) / a)

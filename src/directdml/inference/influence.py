@@ -1,0 +1,188 @@
+"""Estimates with their influence: the one value from which all inference follows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from directdml.errors import DataError
+from directdml.inference.figures import Figures
+from directdml.inference.units import Units
+from directdml.risk.problem import Array
+
+STEP = 1e-4
+"""The half-width of a numerical derivative, in standard errors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """Several numbers from one study. Arrays run over (repeats, numbers, ...).
+
+    Attributes
+    ----------
+    errors
+        Each independent unit's share of each estimate's error.
+    unseen
+        The same for noise that the scores do not show, or None.
+    bias
+        Signed allowances for bias, one for each of its sources, which add in squares.
+    freedom
+        Each number's degrees of freedom. With none, it has no standard error.
+    counts
+        The rows behind each number.
+    averaged
+        Whether repeats are combined by their mean, under which parts add up, or by their median.
+    """
+
+    estimates: Array
+    errors: Array
+    unseen: Array | None
+    bias: Array
+    freedom: Array
+    counts: Array
+    units: Units
+    labels: tuple[Hashable, ...] = (None,)
+    axis: tuple[str, ...] = ()
+    averaged: bool = False
+
+    def __len__(self) -> int:
+        return self.estimates.shape[1]
+
+    def _over_repeats(self, values: Array) -> Array:
+        return np.asarray((np.mean if self.averaged else np.median)(values, axis=0))
+
+    @property
+    def estimate(self) -> Array:
+        return self._over_repeats(self.estimates)
+
+    def figures(self) -> Figures:
+        """Each repeat's variance gains its squared distance from the combined estimate."""
+        sampling = np.einsum("rku,rku->rk", self.errors, self.errors)
+        sampling += (self.estimates - self.estimate) ** 2
+        sampling[:, self.freedom == 0] = np.nan
+        allowances = self.bias
+        if self.unseen is not None:
+            allowances = np.concatenate([self.bias, self.unseen], axis=2)
+        total = sampling + np.einsum("rku,rku->rk", allowances, allowances)
+        covariance: Array = np.ones((1, 1))
+        if len(self) > 1:
+            covariance = np.sum([each @ each.T for each in (*self.errors, *allowances)], axis=0)
+        scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        return Figures(
+            labels=self.labels,
+            axis=self.axis,
+            estimate=self.estimate,
+            std_error=np.sqrt(self._over_repeats(total)),
+            sampling_error=np.sqrt(self._over_repeats(sampling)),
+            freedom=self.freedom,
+            counts=self.counts,
+            correlation=covariance / np.outer(scale, scale),
+        )
+
+    def labelled(self, labels: Iterable[Hashable], *axis: str) -> Influence:
+        """`axis` names what the labels are, with one name for each part of a label."""
+        return replace(self, labels=tuple(labels), axis=axis)
+
+    def by_mean(self) -> Influence:
+        return replace(self, averaged=True)
+
+    def compressed(self) -> Influence:
+        """The same covariance from as few columns as numbers. It then joins with nothing else."""
+
+        def root(errors: Array) -> Array:
+            return np.linalg.qr(errors.transpose(0, 2, 1)).R.transpose(0, 2, 1)
+
+        unseen = None if self.unseen is None else root(self.unseen)
+        return replace(self, errors=root(self.errors), unseen=unseen)
+
+    def take(self, which: Sequence[int] | Array) -> Influence:
+        which = np.asarray(which, np.intp)
+        return replace(
+            self,
+            estimates=self.estimates[:, which],
+            errors=self.errors[:, which],
+            unseen=None if self.unseen is None else self.unseen[:, which],
+            bias=self.bias[:, which],
+            freedom=self.freedom[which],
+            counts=self.counts[which],
+            labels=tuple(self.labels[k] for k in which),
+        )
+
+    @staticmethod
+    def join(parts: Sequence[Influence]) -> Influence:
+        """The numbers side by side. One with fewer repeats goes through them again."""
+        first = parts[0]
+        if not all(first.units.matches(part.units) for part in parts):
+            raise DataError("The estimates must come from the same rows, with the same clusters.")
+        repeats = np.arange(max(len(part.estimates) for part in parts))
+
+        def stacked(arrays: Sequence[Array]) -> Array:
+            return np.concatenate([array[repeats % len(array)] for array in arrays], axis=1)
+
+        unseen = None
+        if any(part.unseen is not None for part in parts):
+            unseen = stacked(
+                [np.zeros_like(p.errors) if p.unseen is None else p.unseen for p in parts]
+            )
+        return Influence(
+            estimates=stacked([part.estimates for part in parts]),
+            errors=stacked([part.errors for part in parts]),
+            unseen=unseen,
+            bias=stacked([part.bias for part in parts]),
+            freedom=np.concatenate([part.freedom for part in parts]),
+            counts=np.concatenate([part.counts for part in parts]),
+            units=first.units,
+            labels=tuple(label for part in parts for label in part.labels),
+            averaged=all(part.averaged for part in parts),
+        )
+
+    def moved(self, estimates: Array, slopes: Array) -> Influence:
+        """The delta method: new estimates, whose slopes in these are (repeats, new, old).
+
+        The reciprocal degrees of freedom are averaged by each input's share of the variance.
+        That is cautious, as it must be for inputs that rest on the same few clusters.
+        """
+        slopes = np.broadcast_to(slopes, (len(estimates), *slopes.shape[-2:]))
+        used = np.any(slopes != 0, axis=0)
+        shares = np.mean(slopes**2 * np.sum(self.errors**2, axis=2)[:, None], axis=0)
+        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+        with np.errstate(divide="ignore"):
+            freedom = 1 / (shares @ (1 / np.maximum(self.freedom, 1)))
+        freedom[used @ (self.freedom == 0)] = 0
+        return replace(
+            self,
+            estimates=estimates,
+            errors=slopes @ self.errors,
+            unseen=None if self.unseen is None else slopes @ self.unseen,
+            bias=slopes @ self.bias,
+            freedom=freedom,
+            counts=(used * self.counts).max(axis=1),
+            labels=(None,) * estimates.shape[1],
+        )
+
+    def linear(self, matrix: Array) -> Influence:
+        """One weighted sum of these numbers for each row of the matrix."""
+        return self.moved(self.estimates @ matrix.T, matrix)
+
+    def apply(self, function: Callable[[Array], Array]) -> Influence:
+        """A smooth function from these numbers to others."""
+        errors = np.nan_to_num(self.figures().std_error)
+        sizes = np.where(errors > 0, errors, np.where(self.estimate != 0, abs(self.estimate), 1.0))
+        steps = np.diag(STEP * sizes)
+        with np.errstate(all="ignore"):
+            estimates = np.array([function(point) for point in self.estimates], float)
+            rises = [[function(at + h) - function(at - h) for h in steps] for at in self.estimates]
+            slopes = np.array(rises, float).transpose(0, 2, 1) / (2 * steps.diagonal())
+            return self.moved(estimates, slopes)
+
+
+def combine(function: Callable[..., float], *inputs: Influence) -> Influence:
+    """A smooth function of one number from each input, taken place by place."""
+
+    def of_vector(values: Array) -> Array:
+        return np.array([function(*values)], float)
+
+    places = [Influence.join([each.take([k]) for each in inputs]) for k in range(len(inputs[0]))]
+    return Influence.join([place.apply(of_vector) for place in places]).labelled(inputs[0].labels)

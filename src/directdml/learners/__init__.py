@@ -1,0 +1,1 @@
+"""The learners of both nuisance functions."""

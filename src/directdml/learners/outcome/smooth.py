@@ -1,0 +1,94 @@
+"""Kernel ridge regression that learns which directions matter.
+
+The metric comes from the average outer product of a first fit's own gradients, as in
+the recursive feature machines of Radhakrishnan, Beaglehole, Pandit and Belkin.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from directdml.learners.outcome.evidence import pooled_ridge
+from directdml.learners.outcome.model import LinearRegression, Moments
+from directdml.risk.kernels import Nystroem, gaussian
+from directdml.risk.problem import Array, Problem
+from directdml.risk.rows import Rows
+from directdml.risk.scaling import Scaler
+
+MOST_COLUMNS = 25
+CENTRES = 80
+
+
+@dataclass(frozen=True)
+class Tamed:
+    """Standardised columns, with skewed ones pulled in by an inverse hyperbolic sine."""
+
+    columns: Array
+    first: Scaler
+    shift: Array
+    second: Scaler
+
+    @staticmethod
+    def fit(x: Array, weight: Array, columns: Array) -> Tamed:
+        first = Scaler.fit(x[:, columns], weight)
+        u = first(x[:, columns])
+        low, middle, high = np.quantile(u, [0.05, 0.5, 0.95], axis=0)
+        # log(u − a) makes the three quantiles symmetric when a is as below.
+        lean = low + high - 2 * middle
+        skewed = (np.abs(lean) > 0.15 * (high - low)) & (low < middle) & (middle < high)
+        shift = np.where(skewed, (low * high - middle**2) / np.where(skewed, lean, 1), np.nan)
+        bent = Tamed(columns, first, shift, Scaler(np.zeros(len(low)), np.ones(len(low))))
+        return Tamed(columns, first, shift, Scaler.fit(bent(x), weight))
+
+    def __call__(self, x: Array) -> Array:
+        u, skewed = self.first(x[:, self.columns]), ~np.isnan(self.shift)
+        u[:, skewed] = np.arcsinh(
+            (u[:, skewed] - self.shift[skewed]) / (0.1 * np.abs(self.shift[skewed]))
+        )
+        return self.second(u)
+
+
+@dataclass(frozen=True)
+class _Features:
+    """The columns themselves, then the kernel's features."""
+
+    tamed: Tamed
+    metric: Array
+    kernel: Nystroem
+
+    def __call__(self, x: Array) -> Array:
+        u = self.tamed(x)
+        return np.hstack([u, self.kernel(u @ self.metric)])
+
+
+def _metric(outer: Array, u: Array) -> Array:
+    """The map after which the root mean square distance between rows is one."""
+    values, vectors = np.linalg.eigh(outer)
+    metric = vectors * np.maximum(values, 0) ** 0.25
+    return metric / (np.sqrt(2 * (u @ metric).var(axis=0).sum()) + 1e-100)
+
+
+def kernel_ridge(seen: Problem, importance: Array, rng: np.random.Generator) -> LinearRegression:
+    """Fit to rows that all have an outcome, starting from one importance for each column."""
+    columns = np.sort(np.argsort(-importance, kind="stable")[:MOST_COLUMNS])
+    tamed, rows = Tamed.fit(seen.x, seen.weight, columns), Rows.of(seen)
+    u, p = tamed(seen.x), len(columns)
+    centres = rng.permutation(len(seen))[: CENTRES if len(seen) < 3000 else 3 * CENTRES // 2]
+    groups = np.repeat([0, 1], [p, len(centres)])
+    scaler = Scaler(np.zeros(len(groups)), np.ones(len(groups)))
+
+    def fit(outer: Array, rounds: int) -> tuple[_Features, Moments, Array]:
+        metric = _metric(outer, u)
+        features = _Features(tamed, metric, Nystroem.at(u[centres] @ metric))
+        moments = Moments.of(rows, features, scaler)
+        return features, moments, pooled_ridge(moments, groups, groups, rounds)
+
+    first, _, coef = fit(np.diag(importance[columns]), 2)
+    t, kernel = u @ first.metric, first.kernel
+    bumps = gaussian(t, kernel.centres) * (kernel.whitener @ coef[1 + p :]).T[seen.arm]
+    slopes = (bumps @ kernel.centres - bumps.sum(axis=1)[:, None] * t) @ first.metric.T
+    slopes += coef[1 : 1 + p].T[seen.arm]
+    _, moments, coef = fit(slopes.T @ slopes, 4)
+    return moments.regression(coef)

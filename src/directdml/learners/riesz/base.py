@@ -1,0 +1,159 @@
+"""The scikit-learn face of every Riesz learner."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from directdml.compute.runtime import workers
+from directdml.errors import Caution, ConvergenceError, DataError, issue
+from directdml.risk.divergences.base import Generator
+from directdml.risk.divergences.generators import Squared, generator_for
+from directdml.risk.problem import BLOCK, Array, Problem
+from directdml.risk.representer import Constant, Representer
+from directdml.risk.rows import Rows
+from directdml.risk.stack import Stack
+from directdml.study.estimand import Estimand, prepare
+from directdml.study.roles import GIVEN
+from directdml.study.stage import Stage
+from directdml.study.study import Study
+from directdml.tables.chunks import Chunk
+from directdml.tables.frames import TableLike, as_frame, name_rows
+from directdml.tables.outcomes import read_weights
+
+
+class RieszLearner(BaseEstimator):
+    """Learns α for an estimand. A subclass implements `learn`, on arrays."""
+
+    estimand: Estimand | None
+    random_state: int | None
+    smooth = False
+    """Whether α can be differentiated with a tiny step."""
+    streams = False
+    """Whether the fit needs only a pilot sample and sums over the rows."""
+    minimises_risk = True
+
+    def roles(self) -> dict[str, object]:
+        """Columns that the learner reads, by their role."""
+        return {}
+
+    def check(self, problem: Problem) -> list[Caution]:
+        """Cautions about what the learner takes for granted on these rows."""
+        return []
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        raise NotImplementedError
+
+    def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
+        """A learner for subsets of these rows, which may have settled its tuning on all of them."""
+        return self
+
+    def generator_for(self, problem: Problem) -> Generator:
+        return generator_for(getattr(self, "divergence", "squared"), problem)
+
+    def represent(self, rows: Rows, seed: int | None) -> Representer:
+        """Fit, seeded by the learner's own `random_state` if it has one."""
+        arms = rows.pilot.arms
+        if not rows.pilot.learnt:
+            return Representer(Constant(np.zeros(len(arms))), arms)
+        own = self.random_state if self.random_state is not None else seed
+        return self.learn(rows, np.random.default_rng(own or 0))
+
+    def require_access(self, rows: Rows) -> None:
+        """Refuse at once a table that this learner cannot reach, or a divergence that cannot fit."""
+        if not self.streams:
+            rows.parts.gather(type(self).__name__)
+        self.generator_for(rows.pilot)
+
+    def fit(self, X: TableLike, y: object = None, sample_weight: object = None) -> Self:
+        """Fit α to a table of the treatment and the covariates, and nothing else.
+
+        `y` is ignored. `sample_weight` is a column name or one value per row.
+        """
+        if self.estimand is None:
+            raise DataError(f"Give {type(self).__name__} an estimand, such as estimand=ATE('d').")
+        with workers(None):
+            roles = {"sampling weight": sample_weight, **self.roles()}
+            study, query = prepare(X, self.estimand, roles, smooth=self.smooth)
+            first, *others = query.stages
+            if others or first.functional is not None:
+                raise DataError(
+                    f"{type(self.estimand).__name__} has no single α of its own to fit. "
+                    "Pass the learner to estimate or balancing_weights as riesz=."
+                )
+            issue(self.fit_stage(study, first, None))
+        return self
+
+    def fit_stage(self, study: Study, stage: Stage, seed: int | None) -> list[Caution]:
+        self.require_access(stage.rows)
+        self.representer_ = self.represent(stage.rows, seed)
+        self._translator, self._columns = stage.translator, list(study.table.head.columns)
+        for name, value in self.representer_.details.items():
+            setattr(self, f"{name}_", value)
+        return [*study.notices, *self.representer_.cautions]
+
+    def _frame(self, X: TableLike, where: str = "table") -> pd.DataFrame:
+        check_is_fitted(self, "representer_")
+        frame = as_frame(X, where)
+        if not hasattr(X, "columns") and isinstance(frame.columns, pd.RangeIndex):
+            columns = [column for column in self._columns if column not in GIVEN.values()]
+            if frame.shape[1] != len(columns):
+                raise DataError(
+                    f"The fit had {len(columns)} columns, and this has {frame.shape[1]}."
+                )
+            frame.columns = pd.Index(columns)
+        return self._translator.align(frame, where)
+
+    def predict(self, X: TableLike) -> Array:
+        """α at each row's own treatment and covariates."""
+        frame = self._frame(X)
+        x, arm = self._translator.encoder(frame), self._translator.question.arm_of(frame)
+        size = BLOCK if self.representer_.blockwise else len(x)
+        pieces = [self.representer_(x[i : i + size]) for i in range(0, len(x), size)]
+        alpha = np.vstack(pieces)[np.arange(len(x)), arm]
+        if (bad := ~np.isfinite(alpha)).any():
+            raise ConvergenceError(
+                f"α overflows in {name_rows(frame.index, bad)}, far outside the training data."
+            )
+        issue(self.representer_.limit_cautions(alpha, arm))
+        return alpha
+
+    def score(
+        self, X: TableLike, y: object = None, sample_weight: object = None, target: TableLike = None
+    ) -> float:
+        """Minus the risk on `X`, under this learner's divergence, so higher is better.
+
+        Compare scores under one divergence only. Under covariate shift, `target` may hold
+        target rows that the fit has not seen; by default the estimand's own are used.
+        """
+        frame = self._frame(X)
+        if isinstance(sample_weight, str):
+            sample_weight = frame[sample_weight]
+        chunks = [Chunk.at(frame, 0, False)]
+        if sample_weight is not None:
+            weights = read_weights(pd.Series(np.asarray(sample_weight), frame.index, name="weight"))
+            chunks = [replace(chunks[0], weight=weights)]
+        if target is None and self.estimand is not None:
+            target = self.estimand.second_sample()
+        if target is not None:
+            other = Chunk.at(self._frame(target, "target sample"), len(frame), True)
+            chunks.append(self._translator.admission(other))
+        risk = 0.0
+        for chunk in chunks:
+            problem = self._translator(chunk)
+            stack = Stack.of(problem)
+            share = 1.0 if target is None else np.maximum(problem.mass, problem.population)[0]
+            alpha = stack.pick(self.representer_.at(problem))
+            generator = self.generator_for(problem)
+            if isinstance(generator, Squared):
+                generator = Squared()  # One centre, so that scores can be compared.
+            risk += stack.risk_of(generator, alpha) / share
+        return -risk
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "representer_")

@@ -1,0 +1,137 @@
+"""Gradient boosting on the Riesz risk."""
+
+from __future__ import annotations
+
+import numpy as np
+from lightgbm import Dataset
+
+from directdml.errors import DataError, require_count
+from directdml.learners.boosting import Parameters, Trees, binned, boost, with_arm
+from directdml.learners.riesz.base import RieszLearner
+from directdml.risk.divergences.base import Generator
+from directdml.risk.problem import Array
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.risk.splits import holdouts
+from directdml.risk.stack import Stack
+from directdml.study.estimand import Estimand
+
+STEADY_ROWS = 10_000
+"""With this many rows, one held-out fifth is enough to say when to stop."""
+
+
+class BoostingLoss:
+    """The risk, scaled so that an average observed row starts with curvature one."""
+
+    def __init__(self, stack: Stack, generator: Generator) -> None:
+        self.stack, self.generator = stack, generator
+        self.constants = stack.constants(generator)
+        self.start = self.constants[stack.arm]
+        curvature = stack.derivatives(generator, self.start)[2]
+        self.scale = np.count_nonzero(stack.mass) / max(curvature.sum(), 1e-300)
+        # One typical size of α, in units of v: no leaf's Newton step may be much longer.
+        typical = max(abs(np.bincount(stack.arm, stack.coef)).sum() / stack.mass.sum(), 1e-300)
+        self.reach = typical * stack.mass.sum() / curvature.sum() if stack.problem.signed else 0.0
+        self.hold(np.zeros(len(stack.problem), bool))
+
+    def hold(self, rows: Array) -> None:
+        self.held = rows[self.stack.owner]
+        self.factor = self.scale * ~self.held
+
+    def __call__(self, scores: Array) -> tuple[float, Array, Array]:
+        risk, gradient, curvature = self.stack.derivatives(self.generator, self.start + scores)
+        held_out = float(risk[self.held].sum())
+        if not np.isfinite(gradient.sum()):
+            return np.inf, np.zeros_like(scores), np.zeros_like(scores)
+        return held_out, gradient * self.factor, curvature * self.factor
+
+
+class BoostedRiesz(RieszLearner):
+    """LightGBM trees for v, with the risk as their objective.
+
+    Counterfactual points have a gradient and no curvature, so a leaf must hold observed rows or
+    its value would run to infinity.
+
+    Parameters
+    ----------
+    divergence
+        As for `LinearRiesz`.
+    n_estimators
+        The most rounds.
+    learning_rate, num_leaves
+        As in LightGBM.
+    min_samples_leaf
+        The least curvature in a leaf, counted in average observed rows.
+    early_stopping
+        Whether to choose the number of rounds by held-out risk, and then refit on every row.
+
+    Attributes
+    ----------
+    n_estimators_
+        The number of rounds used.
+    """
+
+    def __init__(
+        self,
+        divergence: str | Generator = "auto",
+        *,
+        n_estimators: int = 500,
+        learning_rate: float = 0.1,
+        num_leaves: int = 4,
+        min_samples_leaf: int = 20,
+        early_stopping: bool = True,
+        estimand: Estimand | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.divergence = divergence
+        self.n_estimators = n_estimators
+        self.learning_rate = learning_rate
+        self.num_leaves = num_leaves
+        self.min_samples_leaf = min_samples_leaf
+        self.early_stopping = early_stopping
+        self.estimand = estimand
+        self.random_state = random_state
+
+    def prepare(self, rows: Rows) -> tuple[BoostingLoss, Dataset, Parameters]:
+        require_count(self.n_estimators, "n_estimators", 0)
+        require_count(self.num_leaves, "num_leaves", 2)
+        require_count(self.min_samples_leaf, "min_samples_leaf")
+        if not 0 < self.learning_rate <= 1:
+            raise DataError(f"learning_rate must lie in (0, 1], not {self.learning_rate!r}.")
+        stack = Stack.of(rows.gather())
+        loss = BoostingLoss(stack, self.generator_for(stack.problem))
+        parameters: Parameters = {
+            "learning_rate": self.learning_rate,
+            "num_leaves": self.num_leaves,
+            "min_data_in_leaf": 0,
+            "min_sum_hessian_in_leaf": self.min_samples_leaf,
+            "lambda_l2": self.min_samples_leaf,
+            "max_delta_step": 3 * loss.reach,
+            "max_bin": 63,
+        }
+        return loss, binned(with_arm(stack.x, stack.arm), parameters), parameters
+
+    def choose_rounds(
+        self, loss: BoostingLoss, data: Dataset, parameters: Parameters, rng: np.random.Generator
+    ) -> int:
+        problem, histories = loss.stack.problem, []
+        for mask in holdouts(problem, 5, rng)[: 1 if len(problem) >= STEADY_ROWS else 5]:
+            loss.hold(mask)
+            histories.append(boost(data, loss, parameters, self.n_estimators, 15)[1])
+        loss.hold(np.zeros(len(problem), bool))
+        length = max(map(len, histories), default=1)
+        padded = [np.pad(history, (0, length - len(history)), "edge") for history in histories]
+        return int(np.argmin(np.sum(padded, axis=0)))
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        loss, data, parameters = self.prepare(rows)
+        rounds, booster = self.n_estimators, None
+        if self.early_stopping:
+            rounds = self.choose_rounds(loss, data, parameters, rng)
+        if rounds:
+            booster, history = boost(data, loss, parameters, rounds, None)
+            rounds = int(np.isfinite(history).sum()) - 1
+        problem = loss.stack.problem
+        trees = Trees(booster, rounds, loss.constants, tuple(problem.learnt))
+        fitted = Representer(trees, problem.arms, loss.generator, {"n_estimators": rounds})
+        return fitted.confined(rows.pilot)

@@ -1,0 +1,132 @@
+"""A random forest whose splits and leaves minimise the Riesz risk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from directdml.compute.runtime import checkpoint
+from directdml.errors import DataError, require_count
+from directdml.learners.riesz.base import RieszLearner
+from directdml.risk.bases import Basis
+from directdml.risk.divergences.base import Generator
+from directdml.risk.problem import Arm, Array, Problem
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.risk.stack import Stack
+from directdml.risk.trees import Bins, Tree, grow
+from directdml.study.estimand import Estimand
+
+
+def _leaf_value(generator: Generator, arm: Arm, mass: Array, coef: Array) -> Array:
+    return generator.confine(coef / np.maximum(mass, 1e-300), arm.sign, arm.floor)
+
+
+def _leaf_risk(generator: Generator, arm: Arm, mass: Array, coef: Array) -> Array:
+    alpha = _leaf_value(generator, arm, mass, coef)
+    v = generator.dual(alpha, arm.sign, arm.floor)
+    return (mass * alpha - coef) * v - mass * generator.g(alpha, arm.sign, arm.floor)
+
+
+@dataclass(frozen=True)
+class _Forest:
+    """For each arm, its trees and the α of their nodes."""
+
+    bins: Bins
+    trees: list[list[tuple[Tree, Array]]]
+
+    def __call__(self, x: Array) -> Array:
+        binned, alpha = self.bins(x), np.zeros((len(x), len(self.trees)))
+        for a, trees in enumerate(self.trees):
+            for tree, values in trees:
+                alpha[:, a] += values[tree.apply(binned)] / len(trees)
+        return alpha
+
+    def indicators(self, x: Array) -> Array:
+        binned = self.bins(x)
+        found = [tree.apply(binned)[:, None] == tree.leaves for t in self.trees for tree, _ in t]
+        return np.hstack(found).astype(float)
+
+
+class ForestRiesz(RieszLearner):
+    """The average of trees that each solve the risk in every leaf, with one forest for each arm.
+
+    A tree takes its splits from a random half of the rows and its leaf values from all of them.
+    Pass an instance as `LinearRiesz(basis=...)` to balance the indicators of its leaves.
+
+    Parameters
+    ----------
+    divergence
+        As for `LinearRiesz`. It decides the splits.
+    n_estimators, max_depth
+        The number of trees for each arm, and their greatest depth.
+    min_samples_leaf
+        The fewest observed rows of a tree's half in a leaf. "auto" grows with the arm's rows.
+    max_features
+        The share of columns that each split may choose from.
+    """
+
+    def __init__(
+        self,
+        divergence: str | Generator = "auto",
+        *,
+        n_estimators: int = 100,
+        max_depth: int = 8,
+        min_samples_leaf: str | int = "auto",
+        max_features: float = 0.6,
+        estimand: Estimand | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.divergence = divergence
+        self.n_estimators = n_estimators
+        self.max_depth = max_depth
+        self.min_samples_leaf = min_samples_leaf
+        self.max_features = max_features
+        self.estimand = estimand
+        self.random_state = random_state
+
+    def _grow(self, problem: Problem, rng: np.random.Generator) -> _Forest:
+        require_count(self.n_estimators, "n_estimators")
+        require_count(self.max_depth, "max_depth")
+        if self.min_samples_leaf != "auto":
+            require_count(self.min_samples_leaf, "min_samples_leaf")
+        if not 0 < self.max_features <= 1:
+            raise DataError(f"max_features must lie in (0, 1], not {self.max_features!r}.")
+        generator, stack = self.generator_for(problem), Stack.of(problem)
+        stack.constants(generator)  # Refuses limits that no weights can meet.
+        forest = _Forest(Bins.fit(problem.x), [[] for _ in problem.arms])
+        for a in problem.learnt:
+            own, arm = stack.take(stack.arm == a), problem.arms[a]
+            binned = forest.bins(own.x)
+            if isinstance(self.min_samples_leaf, str):
+                min_leaf = max(3, np.sqrt(np.count_nonzero(own.mass)) * (0.5 if arm.sign else 1))
+            else:
+                min_leaf = self.min_samples_leaf
+            for _ in range(self.n_estimators):
+                checkpoint()
+                half = np.flatnonzero((rng.random(len(problem)) < 0.5)[own.owner])
+                tree = grow(
+                    binned[:, half],
+                    own.mass[half],
+                    own.coef[half],
+                    partial(_leaf_risk, generator, arm),
+                    min_leaf=min_leaf,
+                    max_depth=self.max_depth,
+                    feature_share=self.max_features,
+                    rng=rng,
+                )
+                leaf = tree.apply(binned)
+                sums = (np.bincount(leaf, w, len(tree.child)) for w in (own.mass, own.coef))
+                forest.trees[a].append((tree, _leaf_value(generator, arm, *sums)))
+        return forest
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        return Representer(self._grow(rows.gather(), rng), rows.pilot.arms)
+
+    def leaf_basis(self, problem: Problem, rng: np.random.Generator) -> Basis:
+        own = rng if self.random_state is None else np.random.default_rng(self.random_state)
+        forest = self._grow(problem, own)
+        width = forest.indicators(problem.x[:1]).shape[1]
+        return Basis(forest.indicators, tuple(f"forest leaf {j + 1}" for j in range(width)))

@@ -1,0 +1,117 @@
+"""The kernel model of v."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from directdml.errors import DataError, require_count
+from directdml.learners.riesz.base import RieszLearner
+from directdml.risk.bases import Basis, require_room
+from directdml.risk.design import Choice
+from directdml.risk.divergences.base import Generator
+from directdml.risk.fitting import LinearFit, check_penalty
+from directdml.risk.kernels import Fourier, Nystroem, typical_distance
+from directdml.risk.problem import Array, Problem, Surface
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.risk.scaling import Scaler
+from directdml.risk.splits import holdouts
+from directdml.study.estimand import Estimand
+
+WIDTHS = (2.0, 1.0, 0.5, 0.25, 0.125)
+"""Bandwidths to try, in turn, as multiples of the median distance between rows."""
+
+
+def _features(scaler: Scaler, bandwidth: float, mapping: Surface, x: Array) -> Array:
+    return mapping(scaler(x) / bandwidth)
+
+
+class KernelRiesz(RieszLearner):
+    """A Gaussian-kernel model of v. With "squared" it is uLSIF, and with "kl" it is KLIEP.
+
+    Parameters
+    ----------
+    divergence, by_arm
+        As for `LinearRiesz`.
+    approximation
+        "nystroem" or "random" (Fourier) features. Either costs time linear in the rows.
+    n_components
+        The number of features.
+    bandwidth
+        In standard deviations of the covariates, or "cv" to choose it by held-out risk.
+    penalty
+        On the RKHS norm, or "cv".
+
+    Attributes
+    ----------
+    bandwidth_, penalty_
+        What was used.
+    """
+
+    smooth = streams = True
+
+    def __init__(
+        self,
+        divergence: str | Generator = "auto",
+        *,
+        approximation: str = "nystroem",
+        n_components: int = 100,
+        bandwidth: str | float = "cv",
+        penalty: str | float | None = "cv",
+        by_arm: bool = True,
+        estimand: Estimand | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.divergence = divergence
+        self.approximation = approximation
+        self.n_components = n_components
+        self.bandwidth = bandwidth
+        self.penalty = penalty
+        self.by_arm = by_arm
+        self.estimand = estimand
+        self.random_state = random_state
+
+    def _bases(self, pilot: Problem, rng: np.random.Generator) -> dict[float, Basis]:
+        require_count(self.n_components, "n_components")
+        require_room(self.n_components, len(pilot))
+        if self.approximation not in ("nystroem", "random"):
+            raise DataError(f"approximation is 'nystroem' or 'random', not {self.approximation!r}.")
+        scaler = Scaler.fit(pilot.x, pilot.weight)
+        chances = pilot.weight * (pilot.mass + pilot.population)
+        size = min(self.n_components, int(np.count_nonzero(chances)))
+        centres = scaler(pilot.x[rng.choice(len(pilot), size, False, chances / chances.sum())])
+        if isinstance(self.bandwidth, str) and self.bandwidth == "cv":
+            widths = [typical_distance(centres) * multiple for multiple in WIDTHS]
+        elif isinstance(self.bandwidth, int | float) and 0 < self.bandwidth < np.inf:
+            widths = [float(self.bandwidth)]
+        else:
+            raise DataError(f"bandwidth must be 'cv' or a positive number, not {self.bandwidth!r}.")
+        size = self.n_components if self.approximation == "random" else size
+        waves = Fourier(rng.normal(size=(centres.shape[1], size)), rng.uniform(0, 2 * np.pi, size))
+        names, bases = tuple(f"kernel feature {j + 1}" for j in range(size)), {}
+        for width in widths:
+            mapping = waves if self.approximation == "random" else Nystroem.at(centres / width)
+            bases[width] = Basis(partial(_features, scaler, width, mapping), names, prescaled=True)
+        return bases
+
+    def search(self, rows: Rows, rng: np.random.Generator) -> tuple[float, LinearFit, list[Choice]]:
+        """The best bandwidth, with its basis and its penalties."""
+        generator, strength = self.generator_for(rows.pilot), check_penalty(self.penalty)
+        bases, masks = self._bases(rows.pilot, rng), holdouts(rows.pilot, 3, rng)
+        tried = []
+        for width, basis in bases.items():
+            fit = LinearFit(rows, basis, generator, by_arm=self.by_arm)
+            choices = fit.tune(masks, strength) if strength is None or len(bases) > 1 else []
+            risk = sum(choice.risk for choice in choices)
+            tried.append((risk, width, fit, choices if strength is None else fit.fixed(strength)))
+            if len(tried) > 2 and risk > tried[-2][0]:
+                break
+        return min(tried, key=lambda candidate: candidate[0])[1:]
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        width, fit, choices = self.search(rows, rng)
+        fitted = fit.solve(choices, 1e-10)
+        return replace(fitted, details={"bandwidth": width, "penalty": fitted.details["penalty"]})

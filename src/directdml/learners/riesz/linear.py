@@ -1,0 +1,128 @@
+"""The linear model of v = g′(α), whose gradient is the covariate imbalance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from directdml.errors import DataError
+from directdml.learners.riesz.base import RieszLearner
+from directdml.learners.riesz.forest import ForestRiesz
+from directdml.risk.bases import BasisOption, basis_is_smooth, fit_basis
+from directdml.risk.divergences.base import Generator
+from directdml.risk.fitting import LinearFit, check_penalty
+from directdml.risk.limits import Limits
+from directdml.risk.links import LINKS
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.study.estimand import Estimand
+
+CAP_FACTOR = 10
+_CAPPED = (
+    "Some rows lie so far from the training rows that the linear model's weights for them were "
+    f"capped, at {CAP_FACTOR} times the largest training weight."
+)
+
+
+class LinearRiesz(RieszLearner):
+    """Minimise mean[g*(Φβ) − m(W, Φβ)] + λ·(l1_ratio·‖β‖₁ + (1 − l1_ratio)·‖β‖²/2).
+
+    With no penalty, Φ is balanced exactly. With the lasso, each imbalance is at most λ standard
+    deviations. With ridge it is −λβ. Intercepts are never penalised.
+
+    Parameters
+    ----------
+    divergence
+        "auto" is "tailored" where the sign of α is known, and "squared" elsewhere.
+    basis
+        "linear", "polynomial" (degree 2), "cubic", "splines", "forest", a `ForestRiesz`, a
+        formula such as "age + I(age**2)", a scikit-learn transformer, or a function of the
+        encoded array, whose first column is the treatment if that is continuous.
+    penalty
+        λ, or "cv" to choose it for each arm by held-out risk. With "cv", new rows get at most
+        ten times the largest training weight, and a warning says when that binds.
+    l1_ratio
+        0 for ridge, 1 for the lasso, and anything between for the elastic net.
+    by_arm
+        Whether each arm has its own slopes and is balanced to the target population. Shared
+        slopes balance the arms against each other.
+    link
+        None models v. "logistic" and "inverse-propensity" model α = ±(floor + exp f) under the
+        chosen divergence, with one f for both arms or one for each, whatever `by_arm` is.
+
+    Attributes
+    ----------
+    penalty_, coef_
+        For each arm, λ and the slopes of the standardised `feature_names_`.
+
+    Examples
+    --------
+    >>> import directdml as dd, pandas as pd
+    >>> table = pd.DataFrame({"d": [1, 1, 1, 0, 0, 0], "x": [1, 1, 0, 1, 0, 0]})
+    >>> dd.LinearRiesz("kl", penalty=0, estimand=dd.ATE("d")).fit(table).predict(table).round(6)
+    array([ 1.5,  1.5,  3. , -3. , -1.5, -1.5])
+    """
+
+    def __init__(
+        self,
+        divergence: str | Generator = "auto",
+        *,
+        basis: BasisOption = "linear",
+        penalty: str | float | None = "cv",
+        l1_ratio: float = 0,
+        by_arm: bool = True,
+        link: str | None = None,
+        estimand: Estimand | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.divergence = divergence
+        self.basis = basis
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
+        self.by_arm = by_arm
+        self.link = link
+        self.estimand = estimand
+        self.random_state = random_state
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return basis_is_smooth(self.basis)
+
+    @property
+    def streams(self) -> bool:  # type: ignore[override]
+        return self.link is None
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        generator = self.generator_for(rows.pilot)
+        if not (isinstance(self.l1_ratio, int | float) and 0 <= self.l1_ratio <= 1):
+            raise DataError(f"l1_ratio must lie between 0 and 1, not {self.l1_ratio!r}.")
+        by_arm = self.by_arm
+        if self.link is not None:
+            if self.link not in LINKS:
+                raise DataError(f"link must be None or one of {LINKS}, not {self.link!r}.")
+            if not rows.pilot.signed:
+                raise DataError(
+                    f"The link {self.link!r} needs the sign of the Riesz representer, which this "
+                    "estimand does not fix. Use link=None with Hyperbolic(c) or 'squared'."
+                )
+            rows = Rows.all_in_pilot(rows.gather())
+            by_arm = self.link != "logistic"
+        spec = self.basis
+        if isinstance(spec, str) and spec == "forest":
+            spec = ForestRiesz(self.divergence, n_estimators=20, max_depth=3)
+        if isinstance(spec, ForestRiesz):
+            basis = spec.leaf_basis(rows.pilot, rng)
+        else:
+            basis = fit_basis(spec, rows.pilot, int(rng.integers(2**31)))
+        linked = self.link is not None
+        fit = LinearFit(
+            rows, basis, generator, by_arm=by_arm, l1_ratio=self.l1_ratio, linked=linked
+        )
+        fitted = fit.solve(fit.choose(self.penalty, rng))
+        if check_penalty(self.penalty) is not None or not rows.complete:
+            return fitted
+        # A rare category seen only in the other arm gets a huge slope that no fold objects to.
+        largest = np.abs(rows.pilot.evaluate_observed(fitted)[rows.pilot.mass > 0]).max()
+        caps = np.full(len(fitted.arms), CAP_FACTOR * float(largest) or np.inf)
+        return replace(fitted, limits=Limits.up_to(caps, _CAPPED))

@@ -1,0 +1,164 @@
+"""Nearest-neighbour matching as a Riesz learner."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import chain, combinations_with_replacement
+from math import comb
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from directdml.compute.memory import require_memory
+from directdml.compute.runtime import checkpoint
+from directdml.errors import DataError, require_count
+from directdml.learners.riesz.base import RieszLearner
+from directdml.risk.problem import Array
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.risk.scaling import Scaler
+from directdml.risk.stack import Stack
+from directdml.study.estimand import Estimand
+
+TIE = 1e-9
+"""Standardised distances this close are equal."""
+BATCH = 256
+"""Balls searched at a time. Each is a Python list, and many at once slow the garbage collector."""
+
+
+def _merge(points: Array, *values: Array) -> tuple[Array, ...]:
+    """The distinct points with their summed values, so that heavy ties cost nothing."""
+    distinct, inverse = np.unique(points, axis=0, return_inverse=True)
+    return distinct, *(np.bincount(inverse.ravel(), v, len(distinct)) for v in values)
+
+
+def _pairs(tree: KDTree, centres: Array, radius: Array) -> tuple[Array, Array]:
+    """Every (ball, point inside it)."""
+    sizes, inside = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+    for start in range(0, len(centres), BATCH):
+        checkpoint()
+        rows = slice(start, start + BATCH)
+        found = tree.query_ball_point(centres[rows], radius[rows] + TIE, return_sorted=False)
+        sizes.append(np.fromiter(map(len, found), np.intp, len(found)))
+        inside.append(np.fromiter(chain.from_iterable(found), np.intp, sizes[-1].sum()))
+    return np.repeat(np.arange(len(centres)), np.concatenate(sizes)), np.concatenate(inside)
+
+
+def _monomials(offsets: Array, degree: int) -> Array:
+    columns = range(offsets.shape[1])
+    powers = [c for k in range(degree + 1) for c in combinations_with_replacement(columns, k)]
+    return np.column_stack([offsets[:, list(power)].prod(axis=1) for power in powers])
+
+
+@dataclass(frozen=True)
+class _Balls:
+    """α(x) = own + Σⱼ 1[x in ball j]·polynomialⱼ(x − centreⱼ), on one arm."""
+
+    own: float
+    centres: Array
+    radius: Array
+    coef: Array
+    degree: int
+
+    def terms(self, points: Array, ball: Array) -> Array:
+        scale = np.where(self.radius > TIE, self.radius, 1.0)[ball, None]
+        return _monomials((points - self.centres[ball]) / scale, self.degree)
+
+    def __call__(self, z: Array) -> Array:
+        distinct, inverse = np.unique(z, axis=0, return_inverse=True)
+        ball, inside = _pairs(KDTree(distinct), self.centres, self.radius)
+        shares = (self.terms(distinct[inside], ball) * self.coef[ball]).sum(axis=1)
+        return self.own + np.bincount(inside, shares, len(distinct))[inverse.ravel()]
+
+
+def _coordinates(scaler: Scaler, x: Array) -> Array:
+    return scaler(x) if x.shape[1] else np.zeros((len(x), 1))
+
+
+@dataclass(frozen=True)
+class _Matches:
+    scaler: Scaler
+    balls: list[_Balls | None]
+
+    def __call__(self, x: Array) -> Array:
+        z = _coordinates(self.scaler, x)
+        return np.column_stack([np.zeros(len(z)) if b is None else b(z) for b in self.balls])
+
+
+class MatchingRiesz(RieszLearner):
+    """Matching with replacement, as LSIF on the indicator of each neighbour ball.
+
+    For the ATE, α = ±(1 + K/M), where K counts how often a row is used. Weighting by it is
+    M-nearest-neighbour matching, and the one-step estimate is bias-corrected matching. Distance
+    is Euclidean on standardised covariates. Rows tied with the M-th neighbour all join the
+    ball, and every row in a ball gets an equal share.
+
+    Parameters
+    ----------
+    n_neighbors
+        M. α is consistent only if M grows with the rows.
+    degree
+        0 for plain matching, or the degree of a polynomial fitted inside each ball.
+    """
+
+    minimises_risk = False
+
+    def __init__(
+        self,
+        n_neighbors: int = 1,
+        *,
+        degree: int = 0,
+        estimand: Estimand | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.degree = degree
+        self.estimand = estimand
+        self.random_state = random_state
+
+    def _match(self, stack: Stack, z: Array, label: str) -> _Balls:
+        seen, m = stack.mass > 0, self.n_neighbors
+        if seen.sum() < m:
+            raise DataError(f"The arm {label!r} has {seen.sum()} rows, too few for {m} neighbours.")
+        ratio = stack.coef[seen] / stack.mass[seen]
+        own = float(ratio[0]) if np.ptp(ratio) <= 1e-12 * abs(ratio[0]) else 0.0
+        asking = (stack.coef != 0) & (~seen | (own == 0))
+        centres, coef = _merge(z[asking], stack.coef[asking])
+        points, mass, counts = _merge(z[seen], stack.mass[seen], np.ones(seen.sum()))
+        size = comb(z.shape[1] + self.degree, self.degree)
+        require_memory(3 * len(centres) * size * (m + size), "Matching", "Use fewer neighbours.")
+        tree = KDTree(points)
+        distance, index = tree.query(centres, list(range(1, min(m, len(points)) + 1)))
+        last = (counts[index].cumsum(axis=1) >= m).argmax(axis=1)
+        balls = _Balls(own, centres, distance[np.arange(len(centres)), last], coef, self.degree)
+
+        ball, inside = _pairs(tree, centres, balls.radius)
+        terms, gram = balls.terms(points[inside], ball), np.empty((len(centres), size, size))
+        for i, j in combinations_with_replacement(range(size), 2):
+            products = mass[inside] * terms[:, i] * terms[:, j]
+            gram[:, i, j] = gram[:, j, i] = np.bincount(ball, products, len(centres))
+        slopes = np.arange(1, size)
+        gram[:, slopes, slopes] += 1e-9 * gram[:, :1, 0]
+        first = np.linalg.solve(gram, np.broadcast_to(np.eye(size)[:, :1], (len(gram), size, 1)))
+        return replace(balls, coef=coef[:, None] * first[..., 0])
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        require_count(self.n_neighbors, "n_neighbors")
+        require_count(self.degree, "degree", 0)
+        problem = rows.gather()
+        if not problem.signed:
+            raise DataError(
+                "MatchingRiesz needs an estimand that fixes the sign of α, such as the ATE, the "
+                "ATT or covariate shift. Use LinearRiesz or KernelRiesz."
+            )
+        if self.n_neighbors < (size := comb(problem.x.shape[1] + self.degree, self.degree)):
+            raise DataError(
+                f"A polynomial of degree {self.degree} in {problem.x.shape[1]} columns needs "
+                f"n_neighbors of at least {size}."
+            )
+        stack, scaler = Stack.of(problem), Scaler.fit(problem.x, problem.weight)
+        balls: list[_Balls | None] = [None] * len(problem.arms)
+        for a in problem.learnt:
+            own = stack.take(stack.arm == a)
+            balls[a] = self._match(own, _coordinates(scaler, own.x), problem.arms[a].label)
+        return Representer(_Matches(scaler, balls), problem.arms, blockwise=False)

@@ -1,0 +1,116 @@
+"""The classical route: classify the arm, then invert the probabilities."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from directdml.errors import DataError, OverlapWarning
+from directdml.learners.riesz.base import RieszLearner
+from directdml.risk.classes import Classes
+from directdml.risk.problem import Array, Problem, Surface, two_samples
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.risk.stack import Stack
+from directdml.risk.user_estimator import Estimator, UserEstimator
+from directdml.study.estimand import Estimand
+
+
+def _chances(model: UserEstimator, x: Array) -> Array:
+    return np.asarray(model.estimator.predict_proba(model.inputs(x)), float)
+
+
+@dataclass(frozen=True)
+class _Inverted:
+    model: UserEstimator
+    classes: Classes
+    clip: float
+
+    def __call__(self, x: Array) -> Array:
+        return self.classes.invert(np.clip(_chances(self.model, x), self.clip, 1 - self.clip))
+
+
+@dataclass(frozen=True)
+class _Odds:
+    """On each learnt arm, α is a scale times the odds that a point is asked about and not seen."""
+
+    models: dict[int, tuple[UserEstimator, float]]
+    n_arms: int
+    clip: float
+
+    def __call__(self, x: Array) -> Array:
+        alpha = np.zeros((len(x), self.n_arms))
+        for a, (model, scale) in self.models.items():
+            seen, asked = np.clip(_chances(model, x), self.clip, 1 - self.clip).T
+            with np.errstate(divide="ignore"):
+                alpha[:, a] = scale * asked / seen
+        return alpha
+
+
+class PropensityRiesz(RieszLearner):
+    """Inverse-probability weights from any scikit-learn classifier, for comparison.
+
+    Parameters
+    ----------
+    classifier
+        It must have `predict_proba`. By default, logistic regression on standardised columns.
+    clip
+        Keep probabilities within [clip, 1 − clip]. A warning says when that binds.
+    """
+
+    minimises_risk = False
+
+    def __init__(
+        self,
+        classifier: Estimator | None = None,
+        *,
+        clip: float = 0.0,
+        estimand: Estimand | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.classifier = classifier
+        self.clip = clip
+        self.estimand = estimand
+        self.random_state = random_state
+
+    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
+        problem, classifier = rows.gather(), self.classifier
+        if classifier is None:
+            classifier = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
+        if not hasattr(classifier, "predict_proba"):
+            raise DataError(f"{type(classifier).__name__} is no classifier with predict_proba.")
+        if not 0 <= self.clip < 0.5:
+            raise DataError(f"clip must lie in [0, 0.5), not {self.clip!r}.")
+        seed, classes = int(rng.integers(2**31)), Classes.of(problem)
+        surface: Surface
+        if classes is None:
+            surface = odds = self._fit_odds(classifier, problem, seed)
+            models = [model for model, _ in odds.models.values()]
+        else:
+            models = [UserEstimator.fit(classifier, problem, classes.labels, seed)]
+            surface = _Inverted(models[0], classes, self.clip)
+        cautions = tuple(caution for model in models for caution in model.cautions)
+        if self.clip and min(_chances(model, problem.x).min() for model in models) < self.clip:
+            cautions += (OverlapWarning(f"Propensities were clipped at {self.clip:g}."),)
+        return Representer(surface, problem.arms, cautions=cautions)
+
+    def _fit_odds(self, classifier: Estimator, problem: Problem, seed: int) -> _Odds:
+        """Where the functional weighs or moves its points, tell those from the observed ones."""
+        stack, models = Stack.of(problem), {}
+        if not problem.signed or np.any(stack.sign * stack.coef < 0):
+            raise DataError(
+                "PropensityRiesz needs a discrete treatment or two samples, so that there is a "
+                "class to predict. Use LinearRiesz or KernelRiesz."
+            )
+        for a in problem.learnt:
+            own = stack.take(stack.arm == a)
+            seen, asked = own.mass > 0, own.coef != 0
+            weights = [own.mass[seen], np.abs(own.coef[asked])]
+            pair = two_samples(own.x[seen], own.x[asked], weights[0], weights[1], problem.schema)
+            scale = own.coef.sum() / own.mass.sum() * seen.sum() / asked.sum()
+            models[a] = UserEstimator.fit(classifier, pair, pair.stratum, seed), float(scale)
+        return _Odds(models, len(problem.arms), self.clip)

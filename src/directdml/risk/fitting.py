@@ -1,0 +1,194 @@
+"""Fit v = Φβ: tune and start on the pilot, finish on every row, and explain a failure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from directdml.errors import ConvergenceError, DataError, listing
+from directdml.risk.bases import Basis, require_room
+from directdml.risk.design import Block, Choice, Design, cross_validate, layout, penalty_grid
+from directdml.risk.divergences.base import Generator
+from directdml.risk.divergences.generators import Tailored
+from directdml.risk.links import LINK, LinkedDesign
+from directdml.risk.newton import Objective, Penalty, minimise
+from directdml.risk.problem import Array
+from directdml.risk.representer import Representer
+from directdml.risk.rows import Rows
+from directdml.risk.scaling import Scaler
+from directdml.risk.splits import holdouts
+from directdml.risk.stack import Stack
+from directdml.risk.streaming import LinearSurface, StreamedDesign, scaler_of, unpack
+
+INNER_FOLDS = 5
+
+
+def check_penalty(penalty: str | float | None) -> float | None:
+    """A strength, or None if it is to be chosen by cross-validation."""
+    if isinstance(penalty, str) and penalty == "cv":
+        return None
+    if penalty is None or (isinstance(penalty, str) and penalty == "none"):
+        return 0.0
+    if not (isinstance(penalty, Real) and 0 <= float(penalty) < np.inf):
+        raise DataError(f"penalty must be 'cv' or a number that is not negative, not {penalty!r}.")
+    return float(penalty)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """One block's share of the pilot."""
+
+    block: Block
+    stack: Stack
+    matrix: Array
+    start: Array
+    penalised: Array
+
+
+class LinearFit:
+    """One basis on one set of rows."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        basis: Basis,
+        generator: Generator,
+        *,
+        by_arm: bool = True,
+        l1_ratio: float = 0.0,
+        linked: bool = False,
+    ) -> None:
+        self.rows, self.basis, self.generator = rows, basis, generator
+        self.l1_ratio, self.linked, pilot = l1_ratio, linked, rows.pilot
+        width = len(basis.names)
+        require_room(width, len(pilot))
+        phi = basis.transform(pilot.x)
+        scaler = Scaler.fit(phi, pilot.weight)
+        if basis.prescaled:
+            scaler = replace(scaler, scale=np.ones(width))
+        self.scaler = scaler_of(rows, basis, scaler, phi)
+
+        stack = Stack.of(pilot)
+        moves = any(term.moves for term in pilot.terms)
+        phi = self.scaler(basis.transform(stack.x)) if moves else self.scaler(phi)[stack.owner]
+        self.canonical = LINK if linked else generator
+        constants = stack.constants(self.canonical)
+        self.pieces = []
+        for block in layout(pilot, by_arm, isinstance(self.canonical, Tailored)):
+            own = np.isin(stack.arm, block.arms)
+            matrix, start = block.matrix(phi[own], stack.arm[own]), block.start(constants, width)
+            self.pieces.append(
+                _Piece(block, stack.take(own), matrix, start, block.penalised(width))
+            )
+
+    def _design(self, piece: _Piece, rows: Array | None = None) -> Design | LinkedDesign:
+        kind = LinkedDesign if self.linked else Design
+        return kind(piece.matrix, piece.stack, self.generator, rows)
+
+    def tune(self, masks: list[Array], only: float | None = None) -> list[Choice]:
+        """Each block's best penalty on the pilot, by the risk on these held-out rows."""
+        choices = []
+        for piece in self.pieces:
+            grid = penalty_grid(self._design(piece), piece.start, piece.penalised, self.l1_ratio)
+            grid = grid if only is None else np.array([only])
+            pairs = [(self._design(piece, ~mask), self._design(piece, mask)) for mask in masks]
+            choices.append(cross_validate(pairs, grid, piece.start, piece.penalised, self.l1_ratio))
+        return choices
+
+    def fixed(self, strength: float) -> list[Choice]:
+        return [Choice(strength, np.nan, piece.start) for piece in self.pieces]
+
+    def prior(self) -> float:
+        """A penalty worth a few rows of the scarcest arm or sample, which keeps slopes finite."""
+        piece, sizes = self.pieces[0], np.bincount(self.rows.pilot.stratum)
+        curvature = piece.stack.derivatives(self.generator, piece.matrix @ piece.start)[2].sum()
+        return float(4 * curvature / sizes[sizes > 0].min())
+
+    def choose(self, penalty: str | float | None, rng: np.random.Generator) -> list[Choice]:
+        strength = check_penalty(penalty)
+        if strength is not None or not self.basis.names:
+            return self.fixed(strength or 0.0)
+        masks = holdouts(self.rows.pilot, INNER_FOLDS, rng)
+        choices = self.tune(masks[:2] if self.rows.share < 0.2 else masks)
+        if not self.linked:
+            return choices
+        for k, piece in enumerate(self.pieces):
+            for _ in range(12):  # A local minimum in every fold may still vanish on all the rows.
+                if self._on_pilot(piece, choices[k], 1e-6)[1]:
+                    break
+                choices[k] = Choice(3 * choices[k].penalty, choices[k].risk, piece.start)
+        return choices
+
+    def _on_pilot(self, piece: _Piece, choice: Choice, tolerance: float) -> tuple[Array, bool]:
+        penalty, start = Penalty.of(piece.penalised, choice.penalty, self.l1_ratio), choice.theta
+        design = self._design(piece)
+        if self.linked and np.isnan(choice.risk):
+            start = minimise(Design(piece.matrix, piece.stack, LINK), start, penalty, 1e-6)[0]
+        if not np.isfinite(design.gradient(start)[0]):
+            start = piece.start
+        return minimise(design, start, penalty, max(tolerance, 1e-6 * self.linked))
+
+    def solve(self, choices: list[Choice], tolerance: float = 1e-13) -> Representer:
+        """The fit to every row. A penalty tuned on the pilot relaxes as the rows grow."""
+        streamed = not (self.rows.complete or self.linked)
+        pairs = list(zip(self.pieces, choices, strict=True))
+        fits = [self._on_pilot(p, c, 1e-5 if streamed else tolerance) for p, c in pairs]
+        for (piece, choice), (_, reached) in zip(pairs, fits, strict=True):
+            if not (reached or streamed):
+                raise self._failure(self._design(piece), [piece], choice.penalty)
+        starts = [t if ok else p.start for p, (t, ok) in zip(self.pieces, fits, strict=True)]
+        theta, strengths = np.concatenate(starts), [choice.penalty for choice in choices]
+        blocks = [piece.block for piece in self.pieces]
+        if streamed:
+            relax = self.rows.share ** (0.5 if self.l1_ratio else 1.0)
+            strengths = [c.penalty * (1 if np.isnan(c.risk) else relax) for c in choices]
+            scaled = [p.penalised * s for p, s in zip(self.pieces, strengths, strict=True)]
+            penalty = Penalty.of(np.concatenate(scaled), 1.0, self.l1_ratio)
+            design = StreamedDesign(self.rows, self.basis, self.scaler, blocks, self.generator)
+            # A tuned fit need only be settled to well within its sampling error.
+            tuned = not np.isnan(choices[0].risk)
+            tolerance = 0.5 / np.sqrt(self.rows.sizes.sum()) if tuned else 2e-9
+            theta, reached = minimise(design, theta, penalty, tolerance)
+            if not reached:
+                raise self._failure(design, self.pieces, min(strengths))
+
+        arms = self.rows.pilot.arms
+        coef = unpack(blocks, theta, len(arms), len(self.basis.names))
+        labels = [" and ".join(arms[a].label for a in block.arms) for block in blocks]
+        details = {
+            "penalty": dict(zip(labels, strengths, strict=True)),
+            "coef": {arms[a].label: coef[1:, a] for a in self.rows.pilot.learnt},
+            "feature_names": self.basis.names,
+        }
+        return Representer(
+            LinearSurface(self.basis, self.scaler, coef), arms, self.canonical, details
+        )
+
+    def _failure(
+        self, design: Objective, pieces: list[_Piece], strength: float
+    ) -> ConvergenceError:
+        """Blame the features that stay out of balance under a slight ridge penalty."""
+        if self.linked:
+            return ConvergenceError(
+                f"The risk under {self.generator!r} has no minimum with this link, as happens "
+                "when the arms barely overlap. Try a larger penalty, penalty='cv' or link=None."
+            )
+        penalised = np.concatenate([piece.penalised for piece in pieces])
+        start = np.concatenate([piece.start for piece in pieces])
+        for ridge in (1e-1, 1e-3, 1e-5, 1e-7):
+            start = minimise(design, start, Penalty.of(penalised, ridge), 1e-7)[0]
+        gaps = np.nan_to_num(np.abs(design.gradient(start)[1]))[penalised > 0]
+        gaps = gaps.reshape(len(pieces), -1)
+        worst, arms = gaps.max(axis=0), self.rows.pilot.arms
+        blamed = [self.basis.names[j] for j in np.argsort(-worst) if worst[j] >= worst.max() / 5]
+        block = pieces[int(gaps.max(axis=1, initial=0.0).argmax())].block
+        return ConvergenceError(
+            f"{'Balance within the penalty' if strength else 'Exact balance'} is impossible: "
+            f"no weights that {self.generator!r} allows can make the rows of "
+            f"{listing(arms[a].label for a in block.arms)} match the target population on "
+            f"{listing(blamed, 8)}. Try LinearRiesz(penalty='cv') (--penalty cv) for approximate "
+            "balance, leave out or coarsen those covariates, or keep only rows where the groups "
+            "overlap."
+        )

@@ -1,0 +1,1 @@
+"""A table made ready for a question: roles, admitted rows, and stages."""

@@ -1,0 +1,149 @@
+"""The two halves of an estimand: what the user asks, and that question bound to a table."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, Self
+
+from directdml.errors import Caution, DataError
+from directdml.inference.influence import Influence
+from directdml.inference.scores import METHODS, Scores
+from directdml.risk.rows import Rows
+from directdml.study.stage import Stage
+from directdml.study.study import Study, open_study
+from directdml.tables.frames import TableLike
+
+UNCONFOUNDED = (
+    "No unmeasured confounding: the covariates hold every common cause of treatment and outcome.",
+    "The covariates were fixed before the treatment, and one row's treatment affects no other row.",
+    "Overlap: rows like those of the target population occur under each treatment compared.",
+)
+
+
+@dataclass(frozen=True)
+class Description:
+    """An estimand in its own words. All of it is stored with the result.
+
+    `subject` completes "The ... is 1.3". `null` is the value that means no effect, or None for a
+    mean. `facts` are lines for the summary. A `curve` is drawn as a line with bands.
+    """
+
+    title: str
+    subject: str
+    assumptions: tuple[str, ...] = UNCONFOUNDED
+    details: Mapping[str, object] = field(default_factory=dict)
+    facts: tuple[tuple[str, str], ...] = ()
+    null: float | None = 0.0
+    curve: bool = False
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The numbers asked for, and `parts` that the result offers by name, as it does `notes`.
+
+    A `quotient` gives the two estimates of which the answer is the ratio. `notes` are plain
+    values that are stored with the result, and `facts` are lines for its summary.
+    """
+
+    numbers: Influence
+    parts: Mapping[str, Influence | Mapping[str, Influence]] = field(default_factory=dict)
+    quotient: tuple[Influence, Influence] | None = None
+    notes: Mapping[str, object] = field(default_factory=dict)
+    facts: tuple[tuple[str, str], ...] = ()
+    cautions: tuple[Caution, ...] = ()
+
+
+@dataclass(frozen=True)
+class Query:
+    """Stages, and the map from their scores to the answer. With no map, it is the stage's mean.
+
+    Folds are drawn on the first stage's rows, or on `split_on` if it has only some of them. The
+    per-row weights are those of the stage at `weights_of`. With `several`, the answer is a set of
+    labelled numbers.
+    """
+
+    stages: tuple[Stage, ...]
+    description: Description
+    combine: Callable[[Scores], Answer] | None = None
+    methods: tuple[str, ...] = METHODS
+    split_on: Rows | None = None
+    weights_of: int = 0
+    several: bool = False
+
+    def answer(self, scores: Scores) -> Answer:
+        if self.combine is None:
+            return Answer(scores.mean(self.stages[0].name))
+        return self.combine(scores)
+
+
+class Estimand(ABC):
+    """A question that `estimate` can answer."""
+
+    keeps_lost_outcomes: ClassVar[bool] = True
+    """Whether a row with no outcome can stay in the population."""
+
+    has_weights: ClassVar[bool] = True
+    """Whether `balancing_weights` can give one set of weights for it, with no outcome."""
+
+    def roles(self) -> dict[str, object]:
+        """The columns that have a role of their own, by the role's name."""
+        return {}
+
+    def roles_with_gaps(self) -> tuple[str, ...]:
+        """The roles in which a gap does not leave the row out."""
+        return ()
+
+    def default_cluster(self) -> Hashable:
+        return None
+
+    def second_sample(self) -> TableLike:
+        return None
+
+    @abstractmethod
+    def bind(self, study: Study) -> Query:
+        """Check the table, and pose the stages."""
+
+    def __sklearn_clone__(self) -> Self:
+        return self
+
+
+@dataclass(frozen=True)
+class OfTreatment(Estimand):
+    treatment: Hashable
+
+    def roles(self) -> dict[str, object]:
+        return {"treatment": self.treatment}
+
+
+def prepare(
+    data: TableLike,
+    estimand: Estimand,
+    roles: Mapping[str, object],
+    *,
+    covariates: object = None,
+    missing: str = "handle",
+    smooth: bool = True,
+    event: Hashable = None,
+) -> tuple[Study, Query]:
+    """Validate and encode. `roles` maps the outcome, weight, cluster and fold to their columns."""
+    if not isinstance(estimand, Estimand):
+        raise DataError(f"Give an estimand such as ATE('treatment'), not {estimand!r}.")
+    wanted = {**estimand.roles(), **roles}
+    if wanted.get("cluster") is None and estimand.default_cluster() is not None:
+        wanted["cluster"] = estimand.default_cluster()
+    may_be_missing = set(estimand.roles_with_gaps())
+    if missing == "handle" and estimand.keeps_lost_outcomes:
+        may_be_missing |= {"outcome", "earlier outcome"}
+    study = open_study(
+        data,
+        estimand.second_sample(),
+        wanted,
+        may_be_missing,
+        covariates=covariates,
+        missing=missing,
+        smooth=smooth,
+        event=event,
+    )
+    return study, estimand.bind(study)

@@ -1,0 +1,28 @@
+"""Find categories that nest in the clusters, such as a unit's own fixed effect.
+
+Holding out a whole cluster leaves no training row with such a level, so nothing would be
+adjusted for it. The folds must then run within the clusters.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from directdml.risk.problem import Problem
+
+MATERIAL = 0.1
+"""The share of rows that must lie in nested levels."""
+
+
+def nests_in_clusters(pilot: Problem) -> bool:
+    """Whether many rows have a level that only their cluster has, and the treatment varies in it."""
+    if pilot.cluster is None:
+        return False
+    nested = np.zeros(len(pilot), bool)
+    for column in pilot.x[:, int(pilot.schema.dosed) :].T:
+        members = np.flatnonzero(column)
+        is_indicator = len(members) > 1 and np.ptp(column[members]) == 0
+        if is_indicator and np.ptp(pilot.cluster[members]) == 0:
+            treatment = pilot.x[members, 0] if pilot.schema.dosed else pilot.stratum[members]
+            nested[members] |= np.ptp(treatment) > 0
+    return bool(nested.mean() >= MATERIAL)

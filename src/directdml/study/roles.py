@@ -1,0 +1,136 @@
+"""Give each column its role, and choose the covariates."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping
+
+import numpy as np
+
+from directdml.compute.partitions import is_dask, one_per_row, with_column
+from directdml.errors import Caution, DataError, DataWarning, listing
+from directdml.tables.chunks import Table
+from directdml.tables.frames import TableLike, as_frame, find_column, index_levels
+from directdml.tables.identifiers import is_identifier
+from directdml.tables.text import fold
+
+GIVEN = {"sampling weight": "<sample_weight>", "cluster": "<cluster>", "fold": "<folds>"}
+"""Column names for the roles that may also be given as one value per row."""
+DESIGN = (*GIVEN, "propensity")
+"""Roles that describe how the study was run. Their columns may have another role too."""
+_MAY_BE_ADJUSTED_FOR = (*DESIGN, "earlier outcome")
+_WEIGHT_NAME = re.compile(r"weight|wgt|(^|[ _.])(wt|w|pw)($|[ _.])")
+
+
+def attach_given(
+    data: TableLike, roles: Mapping[str, object]
+) -> tuple[TableLike, dict[str, object]]:
+    """Make a column of each role that was given as values, and name it in the roles."""
+    named = dict(roles)
+    for role, name in GIVEN.items():
+        values = roles.get(role)
+        if values is None or np.isscalar(values):
+            continue
+        named[role] = name
+        if is_dask(data):
+            data = with_column(data, name, values, role)
+        else:
+            data = as_frame(data)
+            data[name] = one_per_row(values, data.index, role)
+    return data, named
+
+
+def assign_roles(table: Table, wanted: Mapping[str, object]) -> dict[str, Hashable]:
+    columns: dict[str, Hashable] = {}
+    for role, name in wanted.items():
+        if name is None and role in DESIGN:
+            continue
+        column = find_column(table.head.columns, name, role)
+        for other, taken in columns.items():
+            shareable = other in DESIGN or (
+                role in DESIGN and other not in ("outcome", "treatment")
+            )
+            if taken == column and not shareable:
+                raise DataError(f"Column {column!r} cannot be both the {other} and the {role}.")
+        columns[role] = column
+    return columns
+
+
+def as_names(names: object, what: str = "covariates") -> list[Hashable]:
+    """One name or several, as a list."""
+    if isinstance(names, str | int):
+        return [names]
+    if not isinstance(names, Iterable):
+        raise DataError(f"{what} must be a list of columns, not {names!r}.")
+    return list(names)
+
+
+def listed_covariates(
+    table: Table, names: object, columns: Mapping[str, Hashable]
+) -> list[Hashable]:
+    chosen = [find_column(table.head.columns, name, "covariate") for name in as_names(names)]
+    for role, column in columns.items():
+        if column in chosen and role not in _MAY_BE_ADJUSTED_FOR:
+            raise DataError(f"Column {column!r} is the {role}, so it cannot be a covariate.")
+    return list(dict.fromkeys(chosen))
+
+
+def default_covariates(
+    table: Table, columns: Mapping[str, Hashable], varied: Collection[Hashable]
+) -> tuple[list[Hashable], list[Caution]]:
+    """Every column that has no other role and is no identifier, and notices of the rest."""
+    head, notices = table.head, list[Caution]()
+    free = [column for column in head if column not in columns.values()]
+    keys = [c for c in free if c not in varied and is_identifier(head[c], table.n_source)]
+    if keys:
+        notices.append(
+            DataWarning(
+                f"Left out columns that look like identifiers: {listing(keys, 20)}. "
+                "To use one, list it in the covariates."
+            )
+        )
+    chosen = [column for column in free if column not in keys]
+    target = table.target_columns or []
+    if "outcome" not in columns and any(isinstance(column, str) for column in target):
+        shared = {fold(column) for column in target}
+        if lone := [column for column in chosen if fold(column) not in shared]:
+            chosen = [column for column in chosen if column not in lone]
+            notices.append(
+                DataWarning(f"Left out columns that the target lacks: {listing(lone, 20)}.")
+            )
+    if levels := [level for level in index_levels(head) if _describes_rows(table, level)]:
+        notices.append(
+            DataWarning(
+                f"The index holds {listing(levels)}, which was not adjusted for. If it should be, "
+                "list it in the covariates or call reset_index()."
+            )
+        )
+    return chosen, notices
+
+
+def _describes_rows(table: Table, level: Hashable) -> bool:
+    values = table.head.index.get_level_values(level).to_series()
+    return values.dtype.kind == "f" or not values.is_unique
+
+
+def target_weight_notices(
+    table: Table, columns: Mapping[str, Hashable], covariates: Collection[Hashable]
+) -> list[Caution]:
+    """A target's rows count equally unless it has the column that `sample_weight` names."""
+    if table.target_columns is None:
+        return []
+    target = {fold(column): column for column in table.target_columns}
+    weight = columns.get("sampling weight")
+    if weight is not None and fold(weight) in target:
+        return []
+    used = {fold(column) for column in (*covariates, *columns.values())}
+    unused = [
+        column for key, column in target.items() if key not in used and _WEIGHT_NAME.search(key)
+    ]
+    if weight is None and not unused:
+        return []
+    advice = "give both tables a weight column of the same name, and name it in sample_weight"
+    seen = f" Its column {listing(unused)} was not used." if unused else ""
+    return [
+        DataWarning(f"The target's rows all have equal weight.{seen} To weight them, {advice}.")
+    ]

@@ -1,0 +1,66 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize_scalar
+from scipy.special import expit
+
+import directdml as dd
+from directdml.default.capping import TRUST, Capped, choose_caps
+from directdml.risk.divergences.generators import resolve
+
+
+@pytest.fixture(scope="module")
+def weak():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    d = rng.random(1000) < expit(3 * x)
+    return pd.DataFrame({"x": x, "d": d, "y": d + x + rng.normal(size=1000)})
+
+
+@pytest.fixture(scope="module")
+def result(weak):
+    return dd.estimate(weak, dd.ATE("d"), outcome="y", repeats=1)
+
+
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_the_capped_conjugate_is_the_supremum_below_the_cap(sign):
+    generator, v = Capped(resolve("tailored", True), 4.0), np.linspace(-3, 3, 13)
+    alphas = sign * np.linspace(1 + 1e-9, 9, 80_001)
+    values = v[:, None] * alphas - generator.g(alphas, sign, 1.0)
+    found = generator.conjugate(v, sign, 1.0)
+    assert found.value == pytest.approx(values.max(axis=1), abs=1e-3)
+    assert found.alpha == pytest.approx(alphas[values.argmax(axis=1)], abs=1e-3)
+
+
+def test_the_cap_minimises_its_bound(weak, result):
+    free = result._fit.uncapped[0](result._fit.problem)
+    caps = choose_caps(free)
+    assert len(caps) == 2
+    for arm, cap in caps.items():
+        size = np.abs(free.alpha[0, free.problem.arm == arm])
+
+        def bound(level, size=size):
+            kept = np.minimum(size, level)
+            return kept @ kept / kept.sum() ** 2 + (TRUST * (1 - kept.sum() / size.sum())) ** 2
+
+        level = minimize_scalar(bound, bounds=(3, size.max())).x
+        assert cap == pytest.approx(level * size.sum() / np.minimum(size, level).sum(), rel=0.02)
+
+
+def test_capped_weights_stay_normalised_and_the_user_is_told(weak, result):
+    assert result.alpha.groupby(weak.d).sum().tolist() == pytest.approx([-1000, 1000])
+    assert result.alpha.abs().max() < 20
+    assert "Weight cap" in dd.Result.from_json(result.to_json()).summary()
+    assert any("were capped" in text for text in result.warnings)
+    assert any("Overlap is poor" in text or "No overlap" in text for text in result.warnings)
+
+
+def test_the_cap_does_not_buy_a_narrower_interval(result):
+    assert result.std_error > 1.3 * result.influence.std() / np.sqrt(1000)
+    assert abs(result.estimate - 1) < 2 * result.std_error
+
+
+def test_no_cap_when_the_outcome_model_is_the_users(weak):
+    result = dd.estimate(weak, dd.ATE("d"), outcome="y", regressor="linear", repeats=1)
+    assert result.to_dict()["capped_share"] == 0
+    assert result.alpha.abs().max() > 20
