@@ -1,23 +1,19 @@
-"""Run directdml's default and the peers on every design, storing one line per draw."""
+"""Run directdml's default and the peers on every design, storing one line for each draw."""
 
 from __future__ import annotations
 
-import csv
 import os
-import time
-import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-from joblib import Parallel, delayed
-
-from benchmarks import public
-from benchmarks.designs import DESIGNS, Draw
+from benchmarks import accuracy_report, public
+from benchmarks.designs import DESIGNS, HARD, Draw
 from benchmarks.peers import PEERS, peers_for
+from benchmarks.stored import OURS, Row, run_draws
 
-OURS = "directdml"
-FIELDS = ["design", "method", "draw", "truth", "estimate", "std_error", "seconds", "note"]
+OUR_DRAWS, PEER_DRAWS, PEER_DRAWS_WHERE_HARD = 100, 50, 20
+QUICK_DESIGNS = ["small", "kang-schafer", "marginal-effect", "covariate-shift"]
 
 
 def default(draw: Draw, seed: int, **options: Any) -> Any:
@@ -31,45 +27,26 @@ def default(draw: Draw, seed: int, **options: Any) -> Any:
     return dd.estimate(draw.data, estimand, outcome="y", random_state=seed, **options)
 
 
-def _one(design: str, method: str, index: int, ihdp: Path | None) -> list[object]:
+def _one(data: Path | None, design: str, method: str, index: int) -> Row:
     os.environ["RAYON_NUM_THREADS"] = "1"
-    draw = DESIGNS[design].draw(index) if design in DESIGNS else public.load(design, index, ihdp)
-    start, note = time.perf_counter(), ""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            if method == OURS:
-                result = default(draw, index, n_jobs=1)
-                answer = result.estimate, result.std_error
-            else:
-                answer = PEERS[method](draw, index)
-        except Exception as error:  # A failure is a result: the tables count it.
-            answer, note = (float("nan"), float("nan")), f"failed: {type(error).__name__}"
-    if any(w.category.__name__ == "OverlapWarning" for w in caught):
-        note = "overlap"
-    figures = [f"{value:.6g}" for value in (draw.truth, *answer)]
-    return [design, method, index, *figures, f"{time.perf_counter() - start:.2f}", note]
+    draw = DESIGNS[design].draw(index) if design in DESIGNS else public.load(design, index, data)
+    if method != OURS:
+        estimate, error = PEERS[method](draw, index)
+        return {"truth": draw.truth, "estimate": estimate, "reach": 1.959964 * error}
+    result = default(draw, index, n_jobs=1)
+    reach = result.conf_int()[1] - result.estimate
+    return {"truth": draw.truth, "estimate": result.estimate, "reach": reach, "oracle": draw.oracle}
 
 
-def run(
-    folder: Path, who: str, draws: int, designs: list[str], ihdp: Path | None, n_jobs: int
-) -> None:
-    """Add the draws that `folder` lacks for `who`, which is "ours" or "peers"."""
-    path = folder / f"accuracy-{who}.csv"
-    if not path.exists():
-        path.write_text(",".join(FIELDS) + "\n")
-    done = set(pd.read_csv(path)[FIELDS[:3]].itertuples(index=False, name=None))
+def run(quick: bool, data: Path | None = None) -> None:
+    designs = QUICK_DESIGNS if quick else [*DESIGNS, *public.DRAWS]
     jobs = [
         (design, method, index)
-        for index in range(draws)
+        for index in range(2 if quick else OUR_DRAWS)
         for design in designs
-        if index < public.DRAWS.get(design, draws) and (design != "ihdp" or ihdp)
-        for method in ([OURS] if who == "ours" else peers_for(design))
-        if (design, method, index) not in done
+        if index < public.DRAWS.get(design, OUR_DRAWS)
+        and (data or design not in public.FROM_FOLDER)
+        for method in (OURS, *peers_for(design))
+        if method == OURS or index < (PEER_DRAWS_WHERE_HARD if design in HARD else PEER_DRAWS)
     ]
-    with path.open("a", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        pool = Parallel(n_jobs=n_jobs, return_as="generator_unordered", batch_size=1)
-        for row in pool(delayed(_one)(*job, ihdp) for job in jobs):
-            writer.writerow(row)
-            file.flush()
+    accuracy_report.report(run_draws("accuracy", partial(_one, data), jobs, quick), quick)

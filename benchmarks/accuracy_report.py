@@ -8,27 +8,19 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import public
-from benchmarks.accuracy import OURS
-from benchmarks.designs import DESIGNS
+from benchmarks.designs import DESIGNS, HARD
+from benchmarks.stored import OURS, folder, percent
+from benchmarks.stored import rmse as _rmse
 from benchmarks.tables import DOCS, publish
 
-Z = 1.959964
 
-
-def _load(folder: Path) -> pd.DataFrame:
-    draws = pd.concat(map(pd.read_csv, sorted(folder.glob("accuracy-*.csv"))), ignore_index=True)
-    draws["error"] = draws.estimate - draws.truth
-    draws["covered"] = draws.error.abs() <= Z * draws.std_error
-    return draws.assign(width=2 * Z * draws.std_error)
-
-
-def _rmse(errors: pd.Series) -> float:
-    return float(np.sqrt((errors**2).mean()))
+def _with_errors(draws: pd.DataFrame) -> pd.DataFrame:
+    error = draws.estimate - draws.truth
+    return draws.assign(error=error, covered=error.abs() <= draws.reach, width=2 * draws.reach)
 
 
 def _coverage(draws: pd.DataFrame) -> str:
-    share = draws.covered.mean()
-    return f"{100 * share:.1f} ± {100 * np.sqrt(share * (1 - share) / len(draws)):.1f}"
+    return percent(draws.covered)
 
 
 def _paired(draws: pd.DataFrame) -> pd.Series:
@@ -53,10 +45,13 @@ def _simulated(draws: pd.DataFrame, quick: bool) -> pd.DataFrame:
                 "Draws": ours.estimate.notna().sum(),
                 "Bias": f"{ours.error.mean():.2g}",
                 "RMSE": f"{_rmse(ours.error):.3g}",
+                "Over the oracle's": f"{_rmse(ours.error) / _rmse(ours.oracle - ours.truth):.2f}".replace(
+                    "nan", ""
+                ),
                 "Coverage %": _coverage(ours),
                 "Width": f"{ours.width.median():.3g}",
                 "Seconds": f"{ours.seconds.median():.1f}",
-                "Overlap warning": f"{(ours.note == 'overlap').mean():.0%}",
+                "Cautioned": f"{(ours.caution != '').mean():.0%}",
             }
         )
         against.append(
@@ -75,9 +70,9 @@ def _simulated(draws: pd.DataFrame, quick: bool) -> pd.DataFrame:
     publish("accuracy-default", pd.DataFrame(own), quick)
     publish("accuracy-peers", pd.DataFrame(against), quick)
     table = pd.DataFrame(ratios).T
-    good = [name for name, design in DESIGNS.items() if design.overlap]
+    good = [name for name, design in DESIGNS.items() if design.overlap and name not in HARD]
     rows = []
-    for method, ratio in table.items():
+    for method, ratio in table.drop(HARD, errors="ignore").items():
         pooled = draws[(draws.method == method) & draws.design.isin(good)]
         rows.append(
             {
@@ -107,6 +102,15 @@ def _public(draws: pd.DataFrame, quick: bool) -> None:
         ]
         rows.append(row | {"NSW–CPS: estimate ± se": "".join(cells)})
     publish("accuracy-public", pd.DataFrame(rows), quick)
+    last, acic = (draws[draws.design == name] for name in ("ihdp-last", "acic-2017"))
+    strong, weak = (acic[acic.draw % 2 == odd].error for odd in (1, 0))
+    figures = {
+        "IHDP 901–1000, mean absolute error": last.error.abs().mean(),
+        "ACIC 2017, strong confounding, mean error": strong.mean(),
+        "ACIC 2017, weak confounding, mean error": weak.mean(),
+    }
+    table = pd.DataFrame({"Benchmark": list(figures), OURS: [f"{v:.3f}" for v in figures.values()]})
+    publish("accuracy-published", table, quick)
 
 
 def _plot(ratios: pd.DataFrame, path: Path) -> None:
@@ -128,7 +132,7 @@ def _plot(ratios: pd.DataFrame, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def report(folder: Path, quick: bool) -> None:
-    draws = _load(folder)
-    _plot(_simulated(draws, quick), (folder if quick else DOCS) / "accuracy.png")
+def report(draws: pd.DataFrame, quick: bool) -> None:
+    draws = _with_errors(draws)
+    _plot(_simulated(draws, quick), (folder(quick) if quick else DOCS) / "accuracy.png")
     _public(draws, quick)

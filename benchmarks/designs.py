@@ -92,7 +92,9 @@ class Binary:
         effect, treated = self.mean(1.0, x) - self.mean(0.0, x), d / d.mean()
         oracle = effect + (d / chance - (1 - d) / (1 - chance)) * (y - mean)
         if self.estimand == "att":
-            oracle = treated * effect + (treated - (1 - d) * chance / (1 - chance) / d.mean()) * (y - mean)
+            oracle = treated * effect + (treated - (1 - d) * chance / (1 - chance) / d.mean()) * (
+                y - mean
+            )
         data = table(self.observed(x), y=y, d=d)
         return Draw(data, self.estimand, self.truth, oracle=float(oracle.mean()))
 

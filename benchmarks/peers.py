@@ -112,4 +112,8 @@ def peers_for(design: str) -> list[str]:
     """Lasso learners join where there are many covariates, so that the comparison is fair."""
     if design in ("ihdp-last", "acic-2017"):
         return []  # These have published figures.
-    return [name for name in PEERS if "lasso" not in name or design in {"wide", "many-weak", "ihdp", "acic"}]
+    return [
+        name
+        for name in PEERS
+        if "lasso" not in name or design in {"wide", "many-weak", "ihdp", "acic"}
+    ]

@@ -60,7 +60,9 @@ def forget_ours(quick: bool, suite: str) -> None:
         path.write_text("".join(kept))
 
 
-def run_draws(suite: str, work: Callable[..., Row], jobs: Iterable[Job], quick: bool) -> pd.DataFrame:
+def run_draws(
+    suite: str, work: Callable[..., Row], jobs: Iterable[Job], quick: bool
+) -> pd.DataFrame:
     """Every stored draw of the suite, after running those of `jobs` that it lacks."""
     path = folder(quick) / f"{suite}.jsonl"
     path.touch()
@@ -70,7 +72,11 @@ def run_draws(suite: str, work: Callable[..., Row], jobs: Iterable[Job], quick: 
     with path.open("a") as file:
         for row in pool(delayed(_one)(work, job) for job in jobs if job not in done):
             rows.append(row)
-            print(json.dumps(row, separators=(",", ":"), default=lambda v: v.item()), file=file, flush=True)
+            print(
+                json.dumps(row, separators=(",", ":"), default=lambda v: v.item()),
+                file=file,
+                flush=True,
+            )
     return pd.DataFrame(rows)
 
 

@@ -49,7 +49,9 @@ class Study:
             shape=str(rng.choice(list(SHAPES))),
             outcome=str(rng.choice(OUTCOMES)),
             grouping="none" if estimand == "covariate-shift" else grouping,
-            groups=int(np.clip(n / rng.uniform(15, 60), 8, 80 if grouping == "fixed effects" else 400)),
+            groups=int(
+                np.clip(n / rng.uniform(15, 60), 8, 80 if grouping == "fixed effects" else 400)
+            ),
             weighted=bool(rng.random() < 0.25),
             lost=bool(rng.random() < 0.25),
         )
@@ -60,7 +62,9 @@ class Study:
 
     def mean(self, d: np.ndarray | float, x: np.ndarray, shock: np.ndarray) -> np.ndarray:
         response = d + 0.5 * np.sin(d) if self.dosed else d
-        index = SHAPES[self.shape](x) + 0.3 * x[:, 2] + 0.6 * shock + response * (0.6 + 0.3 * x[:, 0])
+        index = (
+            SHAPES[self.shape](x) + 0.3 * x[:, 2] + 0.6 * shock + response * (0.6 + 0.3 * x[:, 0])
+        )
         if self.outcome == "binary":
             return expit(index - 0.5)
         return np.exp(0.35 * index) if self.outcome in ("count", "skewed") else index
@@ -75,10 +79,19 @@ class Study:
         index = 0.7 * SHAPES[self.shape](x) + 0.4 * shock * (self.grouping == "fixed effects")
         by_cluster = self.grouping == "assigned by cluster"
         if self.dosed:
-            d = index + (0.7 * lean + 0.7 * rng.normal(size=n) if by_cluster else rng.normal(size=n))
+            d = index + (
+                0.7 * lean + 0.7 * rng.normal(size=n) if by_cluster else rng.normal(size=n)
+            )
         else:
-            d = 1.0 * ((rng.random(n_groups)[group] if by_cluster else rng.random(n)) < expit(index - 0.2))
-        return {"group": group, "x": x, "shock": shock, "d": d * (self.estimand != "covariate-shift")}
+            d = 1.0 * (
+                (rng.random(n_groups)[group] if by_cluster else rng.random(n)) < expit(index - 0.2)
+            )
+        return {
+            "group": group,
+            "x": x,
+            "shock": shock,
+            "d": d * (self.estimand != "covariate-shift"),
+        }
 
     def truth(self) -> float:
         rows = self.population(np.random.default_rng(0), TRUTH_ROWS // 2, TRUTH_ROWS // 2)
@@ -111,7 +124,11 @@ class Study:
         chance = 0.2 + 0.6 * expit(x[:, 0] + normal)
         if self.lost:
             y = np.where(rng.random(n) < expit(1.5 - 0.6 * x[:, 0] + 0.3 * d), y, np.nan)
-        table = pd.DataFrame(x).add_prefix("x").assign(d=d, y=y, w=1 / chance, before=rng.normal(size=n))
+        table = (
+            pd.DataFrame(x)
+            .add_prefix("x")
+            .assign(d=d, y=y, w=1 / chance, before=rng.normal(size=n))
+        )
         table["group"] = pd.Categorical(rows["group"])
         if self.estimand == "did":
             table["y"] += table["before"]
@@ -119,7 +136,11 @@ class Study:
 
 
 def _moved(x: np.ndarray) -> np.ndarray:
-    return 0.9 * x + 0.4 * (np.arange(x.shape[1]) < 2) if x.shape[1] < 6 else x + 0.4 * (np.arange(x.shape[1]) < 2)
+    return (
+        0.9 * x + 0.4 * (np.arange(x.shape[1]) < 2)
+        if x.shape[1] < 6
+        else x + 0.4 * (np.arange(x.shape[1]) < 2)
+    )
 
 
 def one(design: str, method: str, seed: int) -> Row:
@@ -173,10 +194,21 @@ def run(quick: bool) -> None:
     draws = run_draws("studies", one, jobs, quick)
     fitted = draws[draws.covered.notna()]
     few = fitted.few.astype(bool)
-    print(f"{len(draws) - len(fitted)} failed; with under ten clusters in an arm, {few.sum()} cover {percent(fitted.covered[few])}")
-    draws = fitted[~few].assign(rows=lambda t: pd.cut(t.n, [0, 1000, 5000, 50_000], labels=["to 1,000", "to 5,000", "to 50,000"]))
+    print(
+        f"{len(draws) - len(fitted)} failed; with under ten clusters in an arm, {few.sum()} cover {percent(fitted.covered[few])}"
+    )
+    draws = fitted[~few].assign(
+        rows=lambda t: pd.cut(
+            t.n, [0, 1000, 5000, 50_000], labels=["to 1,000", "to 5,000", "to 50,000"]
+        )
+    )
     lines = [_line("All", draws)]
     for column in ("estimand", "rows", "shape", "outcome", "grouping"):
-        lines += [_line(f"{column}: {value}", own) for value, own in draws.groupby(column, observed=True)]
-    lines += [_line(name, draws[draws[column].astype(bool)]) for name, column in (("survey weights", "weighted"), ("lost outcomes", "lost"))]
+        lines += [
+            _line(f"{column}: {value}", own) for value, own in draws.groupby(column, observed=True)
+        ]
+    lines += [
+        _line(name, draws[draws[column].astype(bool)])
+        for name, column in (("survey weights", "weighted"), ("lost outcomes", "lost"))
+    ]
     publish("studies", pd.DataFrame(lines), quick)

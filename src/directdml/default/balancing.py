@@ -8,7 +8,7 @@ ones are left alone until their imbalance would show in a balance table.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,8 +28,9 @@ PRIOR_ROWS = 5
 TOLERANCE = 0.09
 """The standardised difference that all learnt arms together may leave."""
 ROWS_FOR_EACH = 3
-"""Effective rows that an arm needs for each covariate before all are held to that tolerance."""
-TIGHTENINGS = 8
+"""Rows that an arm needs for each covariate before all are held to that tolerance."""
+TIGHTENINGS = 10
+LEAST_ROWS = 0.02
 
 
 def _prior_rows(scored: Scored, u: Array) -> Array:
@@ -62,11 +63,15 @@ class _ArmTilt:
 
 @dataclass(frozen=True)
 class Tilt:
-    """On each learnt arm, v gains θ₀ + θ₁·(γ̂ − level)/spread + the covariates' slopes."""
+    """On each learnt arm, v gains θ₀ + θ₁·(γ̂ − level)/spread + the covariates' slopes.
+
+    Points unlike any row of their arm are kept to the range that its rows have.
+    """
 
     scaler: Scaler
     spread: float
     arms: dict[int, _ArmTilt]
+    limits: Limits | None = None
 
     @staticmethod
     def fit(scored: Scored, limits: Limits | None = None) -> Tilt:
@@ -74,8 +79,12 @@ class Tilt:
         scaler, stack = Scaler.fit(problem.x, problem.weight), Stack.of(problem)
         spread = float(problem.y[problem.observed].std()) or 1.0
         u = scaler(problem.x)
-        prior = np.r_[0.0, PRIOR_ROWS, _prior_rows(scored, u)]
-        allowed = _within_group_spread(problem, u) * TOLERANCE / max(1, len(problem.learnt))
+        prior = _prior_rows(scored, u)
+        # The scarcer an arm's rows, the more of the tolerance it gets.
+        scarcity = 1 / np.maximum(np.bincount(problem.arm, problem.observed, len(problem.arms)), 1)
+        allowed = (
+            _within_group_spread(problem, u) * TOLERANCE / (scarcity[problem.learnt].sum() or 1)
+        )
         plain, arms = generator_for("auto", problem), {}
         for a in problem.learnt:
             own = stack.take(stack.arm == a)
@@ -83,9 +92,12 @@ class Tilt:
             level = float(np.average(gamma, weights=own.mass))
             matrix = np.column_stack([np.ones(len(own)), (gamma - level) / spread, scaler(own.x)])
             generator = plain if limits is None else limits.imposed_on(plain, a)
-            theta = _solve(own, matrix, own.pick(scored.alpha), generator, prior, allowed)
+            theta = _solve(
+                own, matrix, own.pick(scored.alpha), generator, prior, allowed * scarcity[a]
+            )
             arms[a] = _ArmTilt(generator, level, theta)
-        return Tilt(scaler, spread, arms)
+        tilt = Tilt(scaler, spread, arms)
+        return replace(tilt, limits=Limits.seen_in(problem, tilt(scored)[0]))
 
     def __call__(self, scored: Scored) -> Array:
         problem, alpha = scored.problem, scored.alpha.copy()
@@ -101,35 +113,38 @@ class Tilt:
             v = tilt.generator.dual(alpha[here], arm.sign, arm.floor) + linear[here]
             v += tilt.theta[0] + tilt.theta[1] * (gamma[here] - tilt.level) / self.spread
             alpha[here] = tilt.generator.conjugate(v, arm.sign, arm.floor).alpha
-        return alpha
+        return alpha if self.limits is None else self.limits.apply(alpha, point_arms)
 
 
 def _solve(
     own: Stack, matrix: Array, alpha: Array, generator: Generator, prior: Array, allowed: Array
 ) -> Array:
-    """One arm's tilt. The ridge is eased on any covariate whose imbalance exceeds what is allowed."""
-    arm = own.problem.arms[own.arm[0]]
+    """One arm's tilt: first on the covariates, and then on γ̂.
+
+    Fitted together, the two would cancel on the part of γ̂ that is linear, and what is left of a
+    held-out fit then runs against its own fold's noise, which biases the estimate.
+    """
+    arm, rows = own.problem.arms[own.arm[0]], np.count_nonzero(own.mass)
     offset = generator.dual(alpha, arm.sign, arm.floor)
-    design = Design(matrix, own, generator, offset=offset)
-    curvature = own.derivatives(generator_for("auto", own.problem), offset)[2].sum()
-    ridge = prior * curvature / np.count_nonzero(own.mass)
-    weights = np.abs(own.mass * alpha)
-    effective_rows = weights.sum() ** 2 / (weights @ weights)
-    can_hold_all = own.problem.signed and effective_rows >= ROWS_FOR_EACH * np.sqrt(len(allowed))
-    can_hold_all &= np.count_nonzero(own.mass) >= ROWS_FOR_EACH * len(allowed)
-    theta, reached = minimise(design, np.zeros(len(prior)), Penalty.of(ridge, 1.0), 1e-8)
-    if not reached:
-        raise ConvergenceError(f"The weights of the arm {arm.label!r} could not be normalised.")
-    least = 0.02 * curvature / np.count_nonzero(own.mass)
-    for _ in range(TIGHTENINGS if can_hold_all else 0):
+    one_row = own.derivatives(generator_for("auto", own.problem), offset)[2].sum() / rows
+    frozen, theta = 1e6 * rows, np.zeros(matrix.shape[1])
+    for in_rows in (np.r_[0.0, frozen, prior], np.r_[0.0, PRIOR_ROWS, np.full(len(prior), frozen)]):
+        design = Design(matrix, own, generator, offset=offset + matrix @ theta)
+        step, reached = minimise(design, np.zeros(len(theta)), Penalty.of(in_rows, one_row), 1e-8)
+        if not reached:
+            raise ConvergenceError(f"The weights of the arm {arm.label!r} could not be normalised.")
+        theta = theta + step
+    if not own.problem.signed or rows < ROWS_FOR_EACH * len(prior):
+        return theta
+    tighter = step
+    for _ in range(TIGHTENINGS):
         # At the optimum the imbalance is the ridge times the slope.
-        excess = np.abs(ridge * theta)[2:] / abs(own.coef.sum()) / allowed
+        excess = np.abs(in_rows * one_row * tighter)[2:] / abs(own.coef.sum()) / allowed
         if excess.max(initial=0.0) <= 1:
-            break
-        needed = 0.7 * np.minimum(ridge[2:], 3 * curvature) / np.maximum(excess, 1) ** 2
-        ridge[2:] = np.where(excess > 1, np.maximum(needed, least), ridge[2:])
-        tighter, reached = minimise(design, theta, Penalty.of(ridge, 1.0), 1e-8)
+            return theta - step + tighter
+        eased = 0.7 * np.minimum(in_rows[2:], 3 * rows) / np.maximum(excess, 1) ** 2
+        in_rows[2:] = np.where(excess > 1, np.maximum(eased, LEAST_ROWS), in_rows[2:])
+        tighter, reached = minimise(design, tighter, Penalty.of(in_rows, one_row), 1e-8)
         if not reached:
             break
-        theta = tighter
-    return theta
+    return theta  # The data cannot meet the tolerance, so no variance is spent on nearing it.

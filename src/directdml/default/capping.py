@@ -10,14 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from directdml.errors import Caution, EstimationWarning
 from directdml.inference.scored import Scored
 from directdml.risk.limits import Limits
 
 TRUST = 1 / 3
 """ρ. Anything from 1/5 to 1/2 does about as well."""
-MATERIAL = 0.1
-"""The share of the weight that a cap must move to earn a caution, beyond the summary's note."""
 
 
 def choose_limits(scored: Scored) -> Limits | None:
@@ -65,15 +62,3 @@ def forgone_noise(free: Scored, capped: Scored) -> float:
     noise = np.sqrt(problem.mean(seen * free.residual**2) / problem.mean(seen))
     weighted = problem.weight * change
     return float(max(noise, abs(weighted @ free.residual) / np.linalg.norm(weighted)))
-
-
-def cautions(share: float) -> list[Caution]:
-    if share < MATERIAL:
-        return []
-    return [
-        EstimationWarning(
-            f"The largest weights were capped, which moved {share:.0%} of an arm's weight to "
-            "other rows. There the estimate leans on the outcome model, and the standard error "
-            "allows for it."
-        )
-    ]

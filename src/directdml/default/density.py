@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from sklearn.base import clone
 
-from directdml.default.riesz import Candidate, candidates
+from directdml.default.riesz import BOOSTED_ROWS, Candidate, linear_candidates
 from directdml.learners.riesz.base import RieszLearner
+from directdml.learners.riesz.boosted import BoostedRiesz
 from directdml.learners.riesz.kernel import KernelRiesz
 from directdml.learners.riesz.stacked import StackedRiesz
 from directdml.risk.divergences.base import Generator
@@ -26,6 +28,14 @@ class _Kernel(KernelRiesz):
             return self
         width, _, choices = self.search(rows, rng)
         return KernelRiesz(bandwidth=width, penalty=max(choice.penalty for choice in choices))
+
+
+class _Boosted(BoostedRiesz):
+    """Boosting whose number of rounds is chosen once."""
+
+    def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
+        rounds = self.choose_rounds(*self.prepare(rows), rng)
+        return clone(self).set_params(n_estimators=rounds, early_stopping=False)
 
 
 class _Flat(Candidate):
@@ -59,5 +69,11 @@ class _Sceptical(StackedRiesz):
 
 def automatic_stack(rows: Rows) -> StackedRiesz:
     """The candidates as one learner, for when α itself is the answer, so a kernel joins them."""
-    smooth = {"kernel": _Kernel()} if rows.pilot.x.shape[1] else {}
-    return _Sceptical({"constant": _Flat()} | candidates(rows) | smooth)
+    members = {"constant": _Flat(), **linear_candidates(rows)}
+    if rows.pilot.x.shape[1]:
+        if rows.pilot.suits_trees:
+            members["boosting"] = _Boosted(
+                learning_rate=0.4 if rows.sizes.max() > BOOSTED_ROWS else 0.15
+            )
+        members["kernel"] = _Kernel()
+    return _Sceptical(members)

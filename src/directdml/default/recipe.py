@@ -39,17 +39,13 @@ from directdml.risk.rows import Rows
 Values = Callable[[Problem], Array]
 
 REPEAT_BUDGET = 5000
-MOST_REPEATS = 9
 TRAINING_ROWS = 60_000
 """Beyond this many rows in an arm or sample, the learners see a number that grows as their root."""
 
 
 def repeats(n_rows: int, n_stages: int) -> int:
-    """An odd number of splits, so that the median is one of them, and more for fewer rows."""
-    n_rows *= (n_stages + 1) // 2
-    if n_rows > REPEAT_BUDGET:
-        return 1
-    return min(MOST_REPEATS, 2 * max(1, REPEAT_BUDGET // (2 * n_rows)) + 1)
+    """A small table's estimate moves with the split, so it is the median of three."""
+    return 3 if n_rows * ((n_stages + 1) // 2) <= REPEAT_BUDGET else 1
 
 
 class AutomaticRiesz(Learner):
@@ -101,7 +97,7 @@ def finish(trusts_gamma: bool, rows: Rows, gamma: Nuisance, alpha: Nuisance) -> 
     simplest = Scored(sample, gammas[-1], alphas[-1])
     steps = replace(steps, unlearnt=remainder.unlearnt_share(balanced, simplest, gamma, alpha))
     moved = capping.moved_share(balanced, capped)
-    cautions = (*capping.cautions(moved), *remainder.leftover_cautions(capped))
+    cautions = tuple(remainder.leftover_cautions(capped))
     return Finished(_Scorer(gamma.values, rows.remember(steps)), moved, cautions)
 
 

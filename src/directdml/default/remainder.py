@@ -20,6 +20,7 @@ from directdml.estimation.nuisance import Nuisance
 from directdml.inference.scored import Scored
 from directdml.risk.problem import Array, Problem
 from directdml.risk.selection import select
+from directdml.risk.splits import design_effect
 
 PROBE_ROWS = 4000
 CHECKED_ROWS = 20_000
@@ -61,7 +62,15 @@ def unlearnt_share(blend: Scored, simplest: Scored, gamma: Nuisance, alpha: Nuis
     problem = blend.problem
     learnt = _learnt(problem)
     of_alpha = _unlearnt(alpha, problem, learnt * (blend.alpha[0] - simplest.alpha[0]))
-    return of_alpha * _unlearnt(gamma, problem, learnt * (blend.residual - simplest.residual))
+    of_gamma = _unlearnt(gamma, problem, learnt * (blend.residual - simplest.residual))
+    # The part of the removed bias that is sampling noise is in the standard error already.
+    terms = problem.weight * removed_bias(blend, simplest)
+    if not terms.any():
+        return 0.0
+    noise = np.sum((terms - terms.mean()) ** 2) * design_effect(
+        terms - terms.mean(), problem.groups
+    )
+    return of_alpha * of_gamma * float(np.sqrt(max(0.0, 1 - noise / terms.sum() ** 2)))
 
 
 def leftover_cautions(scored: Scored) -> list[Caution]:

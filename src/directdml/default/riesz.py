@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from lightgbm import Dataset
-from sklearn.base import clone
 
 from directdml.estimation.nuisance import Fitter, Models
-from directdml.learners.boosting import Parameters
 from directdml.learners.riesz.base import RieszLearner
-from directdml.learners.riesz.boosted import BoostedRiesz, BoostingLoss
+from directdml.learners.riesz.boosted import BoostedRiesz
 from directdml.risk.bases import Basis
+from directdml.risk.blending import Blend, risks_and_shares
+from directdml.risk.divergences.generators import generator_for
 from directdml.risk.dose import DoseModel
 from directdml.risk.fitting import LinearFit
 from directdml.risk.problem import Array, Problem, Surface
@@ -22,9 +21,12 @@ from directdml.risk.representer import Representer
 from directdml.risk.rows import Rows
 from directdml.risk.scaling import Scaler
 from directdml.risk.selection import select
+from directdml.risk.stack import Stack
 
 TOLERANCE = 1e-5
 BOOSTED_ROWS = 16_000
+"""Beyond this many rows in an arm or sample, the trees see a share that grows as their root."""
+FEWEST_ROUNDS, MOST_ROUNDS = 3, 100
 
 
 class Candidate(RieszLearner):
@@ -103,66 +105,99 @@ def _side_by_side(transforms: list[Surface], x: Array) -> Array:
     return np.hstack([np.empty((len(x), 0)), *(transform(x) for transform in transforms)])
 
 
+def _select_terms(pilot: Problem) -> Basis:
+    transforms: list[Surface] = []
+    if pilot.schema.dosed:
+        transforms.append(_DoseTerms(DoseModel.fit(pilot), pilot.signed))
+    found = [
+        select(pilot.x, target, pilot.weight, groups=pilot.groups) for target in _predictable(pilot)
+    ]
+    if found:
+        products = dict.fromkeys(p for selection in found for p in selection.products)
+        transforms.append(replace(found[0], products=tuple(products)))
+    transform = partial(_side_by_side, transforms)
+    width = transform(pilot.x[:1]).shape[1]
+    return Basis(transform, tuple(f"selected term {j + 1}" for j in range(width)))
+
+
 class _Sparse(Candidate):
     """A model in the few terms, found by forward selection, that predict the treatment."""
 
+    def __init__(self, basis: Basis | None = None) -> None:
+        self.basis = basis
+
+    def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
+        return _Sparse(_select_terms(rows.pilot))
+
     def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
         pilot = rows.pilot
-        transforms: list[Surface] = []
-        if pilot.schema.dosed:
-            transforms.append(_DoseTerms(DoseModel.fit(pilot), pilot.signed))
-        found = [
-            select(pilot.x, target, pilot.weight, groups=pilot.groups)
-            for target in _predictable(pilot)
-        ]
-        if found:
-            products = dict.fromkeys(p for selection in found for p in selection.products)
-            transforms.append(replace(found[0], products=tuple(products)))
-        transform = partial(_side_by_side, transforms)
-        width = transform(pilot.x[:1]).shape[1]
-        basis = Basis(transform, tuple(f"selected term {j + 1}" for j in range(width)))
+        basis = self.basis or _select_terms(pilot)
         fit = LinearFit(rows, basis, self.generator_for(pilot), by_arm=_by_arm(pilot))
         choices = [c._replace(risk=0.0) for c in fit.fixed(fit.prior())]
         return fit.solve(choices, TOLERANCE).confined(pilot)
 
 
-class _Boosted(BoostedRiesz):
-    """Boosting whose number of rounds is chosen once on the whole table.
-
-    Beyond `BOOSTED_ROWS` rows in an arm or sample, it sees a share that grows as their root.
-    """
-
-    def prepare(self, rows: Rows) -> tuple[BoostingLoss, Dataset, Parameters]:
-        if rows.sizes.max() > BOOSTED_ROWS:
-            rows = Rows.of(rows.sample(BOOSTED_ROWS))
-        return super().prepare(rows)
-
-    def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
-        rounds = self.choose_rounds(*self.prepare(rows), rng)
-        return clone(self).set_params(n_estimators=rounds, early_stopping=False)
-
-
-def candidates(rows: Rows) -> dict[str, RieszLearner]:
+def linear_candidates(rows: Rows) -> dict[str, RieszLearner]:
     problem = rows.pilot
     members: dict[str, RieszLearner] = {"ridge": _Ridge()}
     if not problem.x.shape[1]:
         return members
     if problem.schema.dosed or not any(term.moves for term in problem.terms):
         members["sparse"] = _Sparse()
-    if problem.suits_trees:
-        members["boosting"] = _Boosted(
-            learning_rate=0.4 if rows.sizes.max() > BOOSTED_ROWS else 0.15
-        )
     return members
 
 
-def _fit_each(members: dict[str, RieszLearner], rows: Rows, seed: int) -> Models:
-    return {name: member.represent(rows, seed) for name, member in members.items()}
+@dataclass(frozen=True)
+class _Boosting:
+    """Trees for what a blend of the linear candidates leaves, so few rounds are needed."""
+
+    shares: Array
+    rounds: int = MOST_ROUNDS
+
+    def prepare(self, rows: Rows, members: list[Representer]) -> tuple[BoostedRiesz, Rows, Blend]:
+        large = rows.sizes.max() > BOOSTED_ROWS
+        learner = BoostedRiesz(
+            n_estimators=self.rounds, learning_rate=0.4 if large else 0.2, early_stopping=False
+        )
+        rows = Rows.of(rows.sample(BOOSTED_ROWS)) if large else rows
+        used = [member for member, share in zip(members, self.shares, strict=True) if share]
+        return (
+            learner,
+            rows,
+            Blend(used, self.shares[self.shares > 0], learner.generator_for(rows.pilot)),
+        )
+
+    @staticmethod
+    def tuned(rows: Rows, members: list[Representer], rng: np.random.Generator) -> _Boosting | None:
+        """None if the trees find nothing on held-out rows."""
+        stack = Stack.of(rows.pilot)
+        alphas = stack.pick(np.array([member.at(rows.pilot) for member in members]))
+        boosting = _Boosting(risks_and_shares(stack, generator_for("auto", rows.pilot), alphas)[1])
+        learner, rows, start = boosting.prepare(rows, members)
+        rounds = learner.choose_rounds(*learner.prepare(rows, start), rng, folds=3, patience=8)
+        return replace(boosting, rounds=rounds) if rounds >= FEWEST_ROUNDS else None
+
+    def __call__(self, rows: Rows, members: list[Representer], seed: int) -> Representer:
+        learner, rows, start = self.prepare(rows, members)
+        return learner.learn(rows, np.random.default_rng(seed), start)
+
+
+def _fit_each(
+    members: dict[str, RieszLearner], boosting: _Boosting | None, rows: Rows, seed: int
+) -> Models:
+    fitted = {name: member.represent(rows, seed) for name, member in members.items()}
+    if boosting is not None:
+        fitted["boosting"] = boosting(rows, list(fitted.values()), seed)
+    return fitted
 
 
 def riesz_candidates(rows: Rows, rng: np.random.Generator) -> Fitter:
     """Tuning involves no outcome, so it is done once, on all the rows."""
-    members = candidates(rows)
+    members, boosting = linear_candidates(rows), None
     if rows.pilot.learnt:
         members = {name: member.tuned(rows, rng) for name, member in members.items()}
-    return partial(_fit_each, members)
+        if rows.pilot.suits_trees and rows.pilot.x.shape[1]:
+            boosting = _Boosting.tuned(
+                rows, [member.represent(rows, 0) for member in members.values()], rng
+            )
+    return partial(_fit_each, members, boosting)

@@ -10,6 +10,9 @@ from directdml.estimation.learners import OneRiesz
 from directdml.estimation.targeting import unequal_noise
 from directdml.inference.estimate import estimate_of
 
+MATERIAL_CAP = 0.1
+"""The share of the weight that a cap must move to earn a caution, beyond the summary's note."""
+
 
 def _method_cautions(fit: Fit, method: str) -> list[Caution]:
     setup, found = fit.setup, list[Caution]()
@@ -46,4 +49,12 @@ def fit_cautions(fit: Fit, weighting: Weighting, method: str) -> list[Caution]:
         found += learners.riesz.learner.check(fit.query.stages[0].rows.pilot)
     if method != "plug-in":
         found += interval_cautions(answer.numbers.figures(), study.units.clusters is not None)
+    if fit.capped_share >= MATERIAL_CAP:
+        found.append(
+            EstimationWarning(
+                f"The largest weights were capped, which moved {fit.capped_share:.0%} of an arm's "
+                "weight to other rows. There the estimate leans on the outcome model, and the "
+                "standard error allows for it."
+            )
+        )
     return [*found, *_method_cautions(fit, method), *answer.cautions, *fit.cautions]

@@ -95,7 +95,7 @@ def _thin(stack: Stack, alpha: Array, label: str, name_rows: RowNamer) -> list[C
     rare = size > max(HEAVY, size[heaviest[min(FEW_ROWS, len(seen) - 1)]])
     if wanted @ rare < THIN_SHARE:
         return []
-    rows = name_rows(stack.problem.position[stack.owner[heaviest[:FEW_ROWS]]])
+    rows = name_rows(pd.unique(stack.problem.position[stack.owner[heaviest[:FEW_ROWS]]]))
     return [
         OverlapWarning(
             f"Overlap is poor, so the interval may mislead: {wanted @ rare:.0%} of the target "

@@ -40,7 +40,10 @@ class LATE(OfTreatment):
     def bind(self, study: Study) -> Query:
         coding, treatment = study.levels("instrument"), study.columns["treatment"]
         contrast = Contrast(coding, coding.yes(), 1 - coding.yes())
-        question = replace(contrast.question(), arm_names={})
+        names = {
+            code: f"{coding.column} = {label}" for code, label in enumerate(coding.levels.labels)
+        }
+        question = replace(contrast.question(), arm_names=names)
         reduced = study.stage("reduced form", question)
         first = study.stage("first stage", question, outcome="treatment")
         if np.ptp(first.rows.pilot.y) == 0:

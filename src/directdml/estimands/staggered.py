@@ -181,6 +181,7 @@ def _cell_stage(base: Stage, panel: Panel, cell: Cell, treated: Array, controls:
     rows = replace(
         rows,
         x=take_rows(table.x, earlier),
+        schema=table.schema,
         y=table.y[now] - table.y[earlier],
         terms=(Term(is_treated / share, constant(0, len(units))),),
         population=is_treated / share,
@@ -188,7 +189,7 @@ def _cell_stage(base: Stage, panel: Panel, cell: Cell, treated: Array, controls:
         stratum=is_treated.astype(np.intp),
     )
     tiny = min(_count_clusters(rows, side) for side in (is_treated, ~is_treated)) < TINY
-    name = f"cohort {panel.periods[cell.cohort]}, period {panel.periods[cell.period]}"
+    name = f"cohort {panel.periods[cell.cohort]} in {panel.periods[cell.period]}"
     return replace(
         base.on(rows),
         name=name,

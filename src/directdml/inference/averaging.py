@@ -22,6 +22,8 @@ NORMAL_ROWS = 30
 """With this many effective rows on each side, the normal law serves as it is."""
 HARMLESS_SKEW = 0.02
 """The squared skewness of an estimate that costs an interval under half a point of coverage."""
+MOST_SKEW = 0.2
+"""Beyond this, the expansion behind the correction no longer holds."""
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,7 @@ def _freedom(sums: _Sums) -> Array:
         scarcity = np.maximum(welch - 1 / NORMAL_ROWS, 0) * NORMAL_ROWS / (NORMAL_ROWS - 1)
     n, second, third = sums.residual_moments
     skewness = np.sqrt(n) * third / second**1.5 * sums.total("cubes") / squares**1.5
-    lopsidedness = np.maximum(np.nan_to_num(skewness) ** 2 - HARMLESS_SKEW, 0)
+    lopsidedness = np.clip(np.nan_to_num(skewness) ** 2 - HARMLESS_SKEW, 0, MOST_SKEW)
     return np.asarray(1 / np.minimum(np.nan_to_num(scarcity) + lopsidedness, 1))
 
 

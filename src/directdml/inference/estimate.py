@@ -11,8 +11,8 @@ from directdml.errors import DataError
 from directdml.inference.figures import Figures, check_level, quantile, two_sided_p
 from directdml.inference.influence import Influence, combine
 
-NEGLIGIBLE = 1e-12
-"""A mean this small beside the other one is zero, up to rounding."""
+NEGLIGIBLE = 0.1
+"""A mean within this many standard errors of a limit cannot be told from it on the log scale."""
 
 
 class Estimate:
@@ -114,8 +114,11 @@ def delta_method(function: Callable[..., float], *estimates: Estimate) -> Estima
 def _ratio(link: Callable[[float], float], top: float, what: str, *means: Estimate) -> Estimate:
     if not all(isinstance(mean, Estimate) for mean in means):
         raise DataError(f"{what}, each a result or an Estimate.")
-    least = NEGLIGIBLE * max(abs(mean.estimate) for mean in means)
-    if not all(least < mean.estimate < top - least for mean in means):
+    rooms = [min(mean.estimate, top - mean.estimate) for mean in means]
+    if any(
+        room <= 0 or room < NEGLIGIBLE * mean.std_error
+        for room, mean in zip(rooms, means, strict=True)
+    ):
         raise DataError(
             f"{what}, but the means are {' and '.join(map(Estimate.__repr__, means))}. "
             "If an arm has no events, report the difference."

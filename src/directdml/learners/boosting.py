@@ -10,7 +10,7 @@ import lightgbm
 import numpy as np
 
 from directdml.compute.runtime import checkpoint, on_own_thread
-from directdml.risk.problem import Array
+from directdml.risk.problem import Array, Surface
 
 Loss = Callable[[Array], tuple[float, Array, Array]]
 """Maps the trees' scores to the held-out loss, and the training gradient and curvature."""
@@ -79,13 +79,28 @@ class Trees:
     rounds: int
     constants: Array
     arms: tuple[int, ...]
+    further_columns: Surface | None = None
 
     def __call__(self, x: Array) -> Array:
         values = np.tile(self.constants, (len(x), 1))
         if not self.rounds:
             return values
+        if self.further_columns is not None:
+            x = np.hstack([x, self.further_columns(x)])
         for a in self.arms:
             values[:, a] += self.booster.predict(
                 with_arm(x, a), num_iteration=self.rounds, raw_score=True, num_threads=1
             )
         return values
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Another fit, and trees for what it leaves, in their own `unit`."""
+
+    base: Surface
+    trees: Trees
+    unit: float = 1.0
+
+    def __call__(self, x: Array) -> Array:
+        return self.base(x) + self.unit * self.trees(x)

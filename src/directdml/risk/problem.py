@@ -50,6 +50,7 @@ class Schema:
 
     `gaps` pairs each column that was filled in with the indicator of where it was.
     `within_clusters` says that splits must run through the clusters, and not between them.
+    `unshrunk` lists columns whose slopes a ridge should leave alone.
     """
 
     names: tuple[str, ...]
@@ -59,6 +60,7 @@ class Schema:
     restore: Callable[[Array], pd.DataFrame] | None = None
     gaps: tuple[tuple[int, int], ...] = ()
     within_clusters: bool = False
+    unshrunk: tuple[int, ...] = ()
 
     def extended(self, names: tuple[str, ...]) -> Schema:
         """With further numeric columns at the end, which are not in the user's table."""
@@ -282,7 +284,7 @@ class Problem:
         if not doses:
             return False
         largest_move = max(np.abs(dose - self.x[:, 0]).max() for dose in doses)
-        return bool(largest_move < 0.005 * self.x[:, 0].std())
+        return bool(0 < largest_move < 0.005 * self.x[:, 0].std())
 
     @property
     def suits_trees(self) -> bool:

@@ -24,6 +24,10 @@ class Scaler:
         return Scaler(centre, np.where(constant, np.maximum(1e3 * np.abs(centre), 1.0), scale))
 
     @staticmethod
+    def identity(width: int) -> Scaler:
+        return Scaler(np.zeros(width), np.ones(width))
+
+    @staticmethod
     def fit(x: Array, weight: Array) -> Scaler:
         share = weight / weight.sum()
         centre = share @ x

@@ -3,12 +3,14 @@
 The dictionary holds each column, its hinges and steps at quantiles, and products of these with
 terms already chosen. A term enters if it lowers the least-squares deviance by more than the best
 of its many rivals would by chance, 2·log(rivals). The search keeps every candidate orthogonal to
-the chosen terms, so each step costs one matrix product.
+the chosen terms, so each step costs one matrix product. When it stalls, it screens for products
+whose factors have no effect alone.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,17 +19,21 @@ import pandas as pd
 from directdml.compute.runtime import checkpoint
 from directdml.risk.problem import Array
 from directdml.risk.scaling import Scaler
+from directdml.risk.screening import leads
 
 MOST_TERMS = 40
 MOST_CELLS = 4_000_000
 """The dictionary's size in rows × atoms. Beyond it, columns are screened first."""
-ALL_PAIRS = 12
-"""Up to this many columns, products are tried even if neither factor has an effect alone."""
+MOST_CURVED = 25
 KNOTS = np.array([0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92])
 
 
 class Atom(NamedTuple):
-    """A function of one standardised column: "line", "up" or "down" hinges, or a "step"."""
+    """A function of one standardised column: a "line", an "up" or "down" hinge, or a "step".
+
+    A "vee" is the distance from the centre, less its mean, which `knot` then holds. A "sign" is a
+    step from −1 to 1.
+    """
 
     column: int
     kind: str
@@ -37,6 +43,10 @@ class Atom(NamedTuple):
         values = u[:, self.column]
         if self.kind == "line":
             return values - self.knot
+        if self.kind == "vee":
+            return np.abs(values) - self.knot
+        if self.kind == "sign":
+            return np.where(values > self.knot, 1, -1).astype(u.dtype)
         if self.kind == "step":
             return (values > self.knot).astype(u.dtype)
         return np.maximum(values - self.knot if self.kind == "up" else self.knot - values, 0)
@@ -71,13 +81,20 @@ class Selection:
             values[:, j] = _multiply(product, u if len(product) == 1 else inside)
         return values
 
+    def interactions(self) -> Selection:
+        """The terms that involve more than one column."""
+        kept = [len({atom.column for atom in product}) > 1 for product in self.products]
+        return replace(
+            self, products=tuple(compress(self.products, kept)), varies=self.varies[kept]
+        )
+
 
 def _dictionary(u: Array, residual: Array, steps: bool) -> list[Atom]:
     ordered = np.sort(u, axis=0)
     knots = ordered[(KNOTS * len(u)).astype(int)]
     distinct = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
     wiggly = np.flatnonzero(distinct > 2)
-    room = max(10, min(MOST_CELLS // len(u), 4 * len(u)) // (3 * len(KNOTS)))
+    room = min(max(10, MOST_CELLS // len(u) // (3 * len(KNOTS))), MOST_CURVED)
     if len(wiggly) > room:
         above = (u[:, None, wiggly] > knots[:, wiggly]) - (1 - KNOTS)[:, None]
         signal = np.abs(np.tensordot(residual, above, 1)) / np.sqrt(KNOTS * (1 - KNOTS))[:, None]
@@ -86,6 +103,13 @@ def _dictionary(u: Array, residual: Array, steps: bool) -> list[Atom]:
         Atom(j, "line", float(ordered[0, j]) if distinct[j] == 2 else 0.0)
         for j in np.flatnonzero(distinct > 1).tolist()
     ]
+    curved = np.flatnonzero(distinct > 2)
+    atoms += [
+        Atom(j, "vee", size)
+        for j, size in zip(curved.tolist(), np.abs(u[:, curved]).mean(axis=0).tolist(), strict=True)
+    ]
+    if steps:
+        atoms += [Atom(j, "sign", float(knots[len(KNOTS) // 2, j])) for j in curved.tolist()]
     for j in wiggly.tolist():
         for knot in np.unique(knots[:, j]).tolist():
             if knot < ordered[-1, j]:
@@ -112,22 +136,35 @@ class _Search:
         self.squares = self.values**2
         self.lines = np.array([atom.kind == "line" for atom in self.atoms])
         self.parents: list[Product] = []
+        self.rivals: list[int] = []
         self.columns = np.empty((0, len(u)), np.float32)
         self.norms, self.left, self.inner = (np.empty((0, len(self.atoms))) for _ in range(3))
 
     def orthogonal(self, values: Array) -> Array:
         return values - self.basis @ (values @ self.basis)
 
-    def add_parent(self, product: Product) -> None:
+    def add_parent(self, product: Product, rivals: int = 1) -> None:
         if product in self.parents:
             return
         column = (_multiply(product, self.u) * self.root).astype(np.float32)
         both = (np.vstack([self.residual, self.basis.T]).astype(np.float32) * column) @ self.values
         norms = column**2 @ self.squares
         self.parents.append(product)
+        self.rivals.append(rivals)
         self.columns, self.norms = np.vstack([self.columns, column]), np.vstack([self.norms, norms])
         self.left = np.vstack([self.left, norms - (both[1:] ** 2).sum(axis=0)])
         self.inner = np.vstack([self.inner, both[0]])
+
+    def follow_leads(self, p: int) -> bool:
+        """Add the parents of products with no main effects, if screening finds any that are new."""
+        before, weighted = len(self.parents), self.residual * self.root
+        for kinds, triples in ((("line", "vee"), False), (("line",), True), (("sign",), True)):
+            places = [
+                k for k, atom in enumerate(self.atoms) if atom.kind in kinds and atom.column < p
+            ]
+            for lead in leads(self.values[:, places], weighted, triples):
+                self.add_parent(tuple(self.atoms[places[k]] for k in lead.factors), lead.rivals)
+        return len(self.parents) > before
 
     def _sharpen(self, parent: Product, atom: Atom) -> Atom:
         """Move a step to the best cut near its quantile."""
@@ -155,7 +192,8 @@ class _Search:
     def step(self, simple: int) -> Product | None:
         """Add the best candidate that clears its price. The first `simple` parents are cheap."""
         n, rss = len(self.u), float(self.residual @ self.residual)
-        price = np.full(self.left.shape, 2 * np.log(self.left.size))
+        rivals = np.maximum(self.rivals, self.left.size)[:, None]
+        price = np.broadcast_to(2 * np.log(rivals), self.left.shape).copy()
         price[:simple] = 2 * np.log(simple * len(self.atoms))
         price[:simple, self.lines] = 2 * np.log(simple * self.lines.sum())
         price[0, self.lines] = 2 * np.log(self.lines.sum())
@@ -209,13 +247,16 @@ def select(
         )
         lines = {atom.column: atom for atom in search.atoms if atom.kind == "line"}
         simple = [(), *((lines[p + j],) for j in range(len(flags)))]
-        pairs = [(atom,) for j, atom in lines.items() if j < p and p <= ALL_PAIRS]
-        for parent in simple + pairs:
+        for parent in simple:
             search.add_parent(parent)
         for _ in range(min(most_terms, n // 5)):
             checkpoint()
-            fitted = search.residual @ search.residual < 1e-10 * n
-            if fitted or (product := search.step(len(simple))) is None:
+            if search.residual @ search.residual < 1e-10 * n:
+                break
+            product = search.step(len(simple))
+            if product is None and search.follow_leads(p):
+                product = search.step(len(simple))
+            if product is None:
                 break
             own = tuple(sorted(atom for atom in product if atom.column < p))
             if own:

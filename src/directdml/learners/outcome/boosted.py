@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from directdml.learners.boosting import Parameters, Trees, binned, boost, with_arm
+from directdml.learners.boosting import Parameters, Sum, Trees, binned, boost, with_arm
 from directdml.risk.problem import Array, Problem, Surface
 from directdml.risk.splits import holdouts
 
 
-@dataclass(frozen=True)
-class _Sum:
-    base: Surface
-    trees: Trees
-    unit: float
+def boost_residuals(
+    seen: Problem, base: Surface, interactions: Surface, rng: np.random.Generator
+) -> Surface:
+    """Fit to rows that all have an outcome, and stop early on a held-out fifth of them.
 
-    def __call__(self, x: Array) -> Array:
-        return self.base(x) + self.unit * self.trees(x)
-
-
-def boost_residuals(seen: Problem, base: Surface, rng: np.random.Generator) -> Surface:
-    """Fit to rows that all have an outcome, and stop early on a held-out fifth of them."""
+    The trees also see the `interactions` found so far, which they could not find one cut at a time.
+    """
     residual = seen.y - seen.evaluate_observed(base)
     unit, masks = float(residual.std()), holdouts(seen, 5, rng)
     if not (unit > 0 and masks):
@@ -43,7 +36,9 @@ def boost_residuals(seen: Problem, base: Surface, rng: np.random.Generator) -> S
         "lambda_l2": 5,
         "max_bin": 127,
     }
-    data = binned(with_arm(seen.x, seen.arm), parameters)
+    data = binned(with_arm(np.hstack([seen.x, interactions(seen.x)]), seen.arm), parameters)
     booster, history = boost(data, loss, parameters, 400, 10)
-    trees = Trees(booster, int(np.argmin(history)), np.zeros(len(seen.arms)), tuple(seen.active))
-    return _Sum(base, trees, unit)
+    trees = Trees(
+        booster, int(np.argmin(history)), np.zeros(len(seen.arms)), tuple(seen.active), interactions
+    )
+    return Sum(base, trees, unit)

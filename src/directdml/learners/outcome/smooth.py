@@ -13,9 +13,10 @@ import numpy as np
 from directdml.learners.outcome.evidence import pooled_ridge
 from directdml.learners.outcome.model import LinearRegression, Moments
 from directdml.risk.kernels import Nystroem, gaussian
-from directdml.risk.problem import Array, Problem
+from directdml.risk.problem import Array, Problem, Surface
 from directdml.risk.rows import Rows
 from directdml.risk.scaling import Scaler
+from directdml.risk.selection import Selection
 
 MOST_COLUMNS = 25
 CENTRES = 80
@@ -39,7 +40,7 @@ class Tamed:
         lean = low + high - 2 * middle
         skewed = (np.abs(lean) > 0.15 * (high - low)) & (low < middle) & (middle < high)
         shift = np.where(skewed, (low * high - middle**2) / np.where(skewed, lean, 1), np.nan)
-        bent = Tamed(columns, first, shift, Scaler(np.zeros(len(low)), np.ones(len(low))))
+        bent = Tamed(columns, first, shift, Scaler.identity(len(low)))
         return Tamed(columns, first, shift, Scaler.fit(bent(x), weight))
 
     def __call__(self, x: Array) -> Array:
@@ -70,14 +71,29 @@ def _metric(outer: Array, u: Array) -> Array:
     return metric / (np.sqrt(2 * (u @ metric).var(axis=0).sum()) + 1e-100)
 
 
+def importance(
+    seen: Problem, surface: Surface, chosen: Selection, rng: np.random.Generator
+) -> Array:
+    """How far the fit moves when each of the likeliest columns in turn is shuffled."""
+    p, sample = seen.x.shape[1], seen.x[rng.permutation(len(seen))[:64]]
+    promise = np.abs((seen.y - seen.y.mean()) @ chosen.scaler(seen.x))
+    promise[[atom.column for product in chosen.products for atom in product]] = np.inf
+    columns = np.argsort(-promise, kind="stable")[:40]
+    x = np.tile(sample, (len(columns) + 1, 1, 1))
+    x[np.arange(len(columns)), :, columns] = np.roll(sample, 1, axis=0).T[columns]
+    values = surface(x.reshape(-1, p))[:, seen.active].reshape(len(x), -1)
+    moves = np.bincount(columns, np.mean((values[:-1] - values[-1]) ** 2, axis=1), p)
+    return moves / (moves.sum() or 1.0) + 0.01 / p
+
+
 def kernel_ridge(seen: Problem, importance: Array, rng: np.random.Generator) -> LinearRegression:
     """Fit to rows that all have an outcome, starting from one importance for each column."""
     columns = np.sort(np.argsort(-importance, kind="stable")[:MOST_COLUMNS])
-    tamed, rows = Tamed.fit(seen.x, seen.weight, columns), Rows.of(seen)
+    tamed, rows = Tamed.fit(seen.x, seen.weight, columns), Rows.all_in_pilot(seen)
     u, p = tamed(seen.x), len(columns)
-    centres = rng.permutation(len(seen))[: CENTRES if len(seen) < 3000 else 3 * CENTRES // 2]
+    centres = rng.permutation(len(seen))[: round(CENTRES * max(1, len(seen) / 800) ** 0.3)]
     groups = np.repeat([0, 1], [p, len(centres)])
-    scaler = Scaler(np.zeros(len(groups)), np.ones(len(groups)))
+    scaler = Scaler.identity(len(groups))
 
     def fit(outer: Array, rounds: int) -> tuple[_Features, Moments, Array]:
         metric = _metric(outer, u)

@@ -6,10 +6,10 @@ import numpy as np
 from lightgbm import Dataset
 
 from directdml.errors import DataError, require_count
-from directdml.learners.boosting import Parameters, Trees, binned, boost, with_arm
+from directdml.learners.boosting import Parameters, Sum, Trees, binned, boost, with_arm
 from directdml.learners.riesz.base import RieszLearner
 from directdml.risk.divergences.base import Generator
-from directdml.risk.problem import Array
+from directdml.risk.problem import Array, Surface
 from directdml.risk.representer import Representer
 from directdml.risk.rows import Rows
 from directdml.risk.splits import holdouts
@@ -23,7 +23,7 @@ STEADY_ROWS = 10_000
 class BoostingLoss:
     """The risk, scaled so that an average observed row starts with curvature one."""
 
-    def __init__(self, stack: Stack, generator: Generator) -> None:
+    def __init__(self, stack: Stack, generator: Generator, start: Surface | None) -> None:
         self.stack, self.generator = stack, generator
         self.constants = stack.constants(generator)
         self.start = self.constants[stack.arm]
@@ -32,6 +32,9 @@ class BoostingLoss:
         # One typical size of α, in units of v: no leaf's Newton step may be much longer.
         typical = max(abs(np.bincount(stack.arm, stack.coef)).sum() / stack.mass.sum(), 1e-300)
         self.reach = typical * stack.mass.sum() / curvature.sum() if stack.problem.signed else 0.0
+        if start is not None:
+            self.constants = np.zeros_like(self.constants)
+            self.start = stack.pick(stack.problem.evaluate(start))
         self.hold(np.zeros(len(stack.problem), bool))
 
     def hold(self, rows: Array) -> None:
@@ -92,14 +95,16 @@ class BoostedRiesz(RieszLearner):
         self.estimand = estimand
         self.random_state = random_state
 
-    def prepare(self, rows: Rows) -> tuple[BoostingLoss, Dataset, Parameters]:
+    def prepare(
+        self, rows: Rows, start: Surface | None = None
+    ) -> tuple[BoostingLoss, Dataset, Parameters]:
         require_count(self.n_estimators, "n_estimators", 0)
         require_count(self.num_leaves, "num_leaves", 2)
         require_count(self.min_samples_leaf, "min_samples_leaf")
         if not 0 < self.learning_rate <= 1:
             raise DataError(f"learning_rate must lie in (0, 1], not {self.learning_rate!r}.")
         stack = Stack.of(rows.gather())
-        loss = BoostingLoss(stack, self.generator_for(stack.problem))
+        loss = BoostingLoss(stack, self.generator_for(stack.problem), start)
         parameters: Parameters = {
             "learning_rate": self.learning_rate,
             "num_leaves": self.num_leaves,
@@ -112,19 +117,28 @@ class BoostedRiesz(RieszLearner):
         return loss, binned(with_arm(stack.x, stack.arm), parameters), parameters
 
     def choose_rounds(
-        self, loss: BoostingLoss, data: Dataset, parameters: Parameters, rng: np.random.Generator
+        self,
+        loss: BoostingLoss,
+        data: Dataset,
+        parameters: Parameters,
+        rng: np.random.Generator,
+        folds: int = 5,
+        patience: int = 15,
     ) -> int:
         problem, histories = loss.stack.problem, []
-        for mask in holdouts(problem, 5, rng)[: 1 if len(problem) >= STEADY_ROWS else 5]:
+        for mask in holdouts(problem, folds, rng)[: 1 if len(problem) >= STEADY_ROWS else 5]:
             loss.hold(mask)
-            histories.append(boost(data, loss, parameters, self.n_estimators, 15)[1])
+            histories.append(boost(data, loss, parameters, self.n_estimators, patience)[1])
         loss.hold(np.zeros(len(problem), bool))
         length = max(map(len, histories), default=1)
         padded = [np.pad(history, (0, length - len(history)), "edge") for history in histories]
         return int(np.argmin(np.sum(padded, axis=0)))
 
-    def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
-        loss, data, parameters = self.prepare(rows)
+    def learn(
+        self, rows: Rows, rng: np.random.Generator, start: Surface | None = None
+    ) -> Representer:
+        """The trees add to `start`, a surface of v, or else to each arm's best constant."""
+        loss, data, parameters = self.prepare(rows, start)
         rounds, booster = self.n_estimators, None
         if self.early_stopping:
             rounds = self.choose_rounds(loss, data, parameters, rng)
@@ -133,5 +147,6 @@ class BoostedRiesz(RieszLearner):
             rounds = int(np.isfinite(history).sum()) - 1
         problem = loss.stack.problem
         trees = Trees(booster, rounds, loss.constants, tuple(problem.learnt))
-        fitted = Representer(trees, problem.arms, loss.generator, {"n_estimators": rounds})
+        surface = trees if start is None else Sum(start, trees)
+        fitted = Representer(surface, problem.arms, loss.generator, {"n_estimators": rounds})
         return fitted.confined(rows.pilot)

@@ -1,0 +1,66 @@
+"""Further columns that show the outcome regressions how treatment is assigned. No outcome enters.
+
+A regression shrinks whatever it is unsure of, and the estimate suffers most where that lines up
+with the treatment. Given that direction as a column, it can fit it freely (Hahn, Murray and
+Carvalho, 2020). A dose that is skewed, or that the covariates predict well, likewise shows its
+effect only along a direction that no single column follows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from directdml.learners.outcome.ridges import ridges
+from directdml.risk.dose import DoseModel
+from directdml.risk.problem import Arm, Array, Problem, Surface
+from directdml.risk.rows import Rows
+from directdml.risk.selection import select
+
+PREDICTABLE_DOSE = 0.5
+PREDICTABLE_ARM = 0.05
+"""The shares of a treatment's variance that the covariates must explain."""
+
+
+def _with_dose_columns(model: DoseModel, scaled: bool, surprise: bool, x: Array) -> Array:
+    columns = [x]
+    if scaled:
+        columns.append(model.scale(x[:, 0]))
+    if surprise:
+        columns.append(model.surprise(x))
+    return np.column_stack(columns)
+
+
+def _dose_guides(pilot: Problem) -> Surface | None:
+    model = DoseModel.fit(pilot)
+    skewed = bool(np.isfinite(model.scale.width))
+    predictable = model.spread**2 < (1 - PREDICTABLE_DOSE) * model.scale(pilot.x[:, 0]).var()
+    return (
+        partial(_with_dose_columns, model, skewed, predictable) if skewed or predictable else None
+    )
+
+
+def _with_propensity(propensity: Surface, x: Array) -> Array:
+    return np.column_stack([x, propensity(x)])
+
+
+def _arm_guides(pilot: Problem) -> Surface | None:
+    """A linear-probability fit of the first arm or sample. Only its direction matters."""
+    first, zeros = 1.0 * (pilot.stratum == 0), np.zeros(len(pilot), np.intp)
+    rows = replace(
+        pilot, y=first, arm=zeros, arms=(Arm("all"),), terms=(), mass=np.ones(len(pilot))
+    )
+    selection = select(rows.x, first, rows.weight, groups=rows.groups)
+    _, propensity = ridges(Rows.all_in_pilot(rows), rows, selection)
+    explains = propensity(rows.x).var() > PREDICTABLE_ARM * first.var()
+    return partial(_with_propensity, propensity) if explains else None
+
+
+def guides(pilot: Problem) -> Surface | None:
+    """A map from the regressors to those with the further columns, if there are any."""
+    if pilot.schema.dosed:
+        return _dose_guides(pilot)
+    two_groups = len(np.unique(pilot.stratum)) == 2 and pilot.serial is None
+    return _arm_guides(pilot) if two_groups and 1 < pilot.x.shape[1] < len(pilot) else None
