@@ -48,7 +48,7 @@ class LocalSlopes(Question):
     dosed: bool = True
 
     def pose(self, chunk: Chunk, x: Array, arm: Array, encoder: Encoder) -> Posed:
-        nodes, coefs = self.stencil(x[:, 0])
+        nodes, coefs = self.stencil(x[:, 0], chunk.position)
         pairs = zip(coefs, nodes, strict=True)
         return Posed(tuple(Term(coef, arm, dose=node) for coef, node in pairs))
 

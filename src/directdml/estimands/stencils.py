@@ -12,6 +12,9 @@ from directdml.risk.problem import Array, Problem
 MOST_GRID_VALUES = 200
 SHARE_AT_AN_EDGE = 0.002
 """Beyond this share of the doses at each end, rows look inwards only."""
+HEAP = 0.02
+"""A dose that this share of the rows have, when most doses occur once."""
+GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def _parabola(nodes: Array, dose: Array) -> Array:
@@ -29,6 +32,9 @@ class Stencil:
 
     It looks one step each way, or two steps inwards at an end of the range. On a `grid` of
     values it steps to other values of the grid, because a tree is flat between them.
+
+    Rows in one of the `heaps` would all look at the same few doses, which no row has and so no
+    weights can reach. Their steps are therefore spread out, and none is under `least_step`.
     """
 
     model: DoseModel
@@ -36,6 +42,8 @@ class Stencil:
     low: float
     high: float
     grid: Array | None
+    heaps: Array
+    least_step: float
 
     @staticmethod
     def fit(pilot: Problem, n_rows: int) -> Stencil:
@@ -47,9 +55,12 @@ class Stencil:
         share = min(0.5, 1.5 * n_rows**-0.3)
         if low == high:
             low, high = values[0], values[-1]
-        return Stencil(
-            DoseModel.fit(pilot), share, low, high, values if gridded and len(values) > 2 else None
-        )
+        grid = values if gridded and len(values) > 2 else None
+        heaps, least_step = values[repeats > max(HEAP * len(dose), 2)], 0.0
+        if grid is None and len(heaps):
+            apart = np.abs(dose - values[repeats.argmax()])
+            least_step = float(np.quantile(apart[apart > 0], share))
+        return Stencil(DoseModel.fit(pilot), share, low, high, grid, heaps, least_step)
 
     def _on_grid(self, dose: Array, step: Array) -> Array:
         assert self.grid is not None
@@ -66,16 +77,19 @@ class Stencil:
         centre = np.clip(centre, stride, last - stride)
         return np.asarray(self.grid[[centre - stride, centre, centre + stride]])
 
-    def __call__(self, dose: Array) -> tuple[Array, Array]:
-        """The nodes and their coefficients, each (3, rows)."""
-        step = np.minimum(self.share * self.model.local_spread(dose), (self.high - self.low) / 4)
+    def __call__(self, dose: Array, position: Array) -> tuple[Array, Array]:
+        """The nodes and their coefficients, each (3, rows). `position` numbers the rows."""
+        step = np.maximum(self.share * self.model.local_spread(dose), self.least_step)
+        step = np.minimum(step, (self.high - self.low) / 4)
         if self.grid is not None:
             nodes = self._on_grid(dose, step)
         else:
+            stretch = 2 ** (position * GOLDEN_RATIO % 1)
+            step = np.where(np.isin(dose, self.heaps), step * stretch, step)
             inwards = 1 * (dose - step < self.low) - 1 * (dose + step > self.high)
             nodes = dose + step * (inwards + np.array([[-1], [0], [1]]))
         return nodes, _parabola(nodes, dose)
 
     def typical_step(self, dose: Array) -> float:
-        nodes, _ = self(dose)
+        nodes, _ = self(dose, np.arange(len(dose)))
         return float(np.median(nodes[2] - nodes[0]) / 2)

@@ -1,0 +1,48 @@
+import numpy as np
+import pandas as pd
+import pytest
+from lightgbm import LGBMRegressor
+from scipy.special import expit
+
+import directdml as dd
+from tests.simulated import linear
+
+N = 4000
+KINDS = {
+    "skewed": (lambda x, rng: np.exp(0.4 * x + rng.normal(size=N)), lambda d, x: np.log1p(d)),
+    "bounded": (lambda x, rng: rng.random(N), lambda d, x: 2 * d**2),
+    "zero-heavy": (lambda x, rng: np.maximum(x + rng.normal(size=N), 0), lambda d, x: d + d**2 / 8),
+    "few-valued": (lambda x, rng: 1.0 * rng.binomial(3, expit(0.7 * x)), lambda d, x: d**2 / 2),
+    "predictable": (lambda x, rng: 5 * x + rng.normal(size=N), lambda d, x: np.sin(d - 5 * x)),
+}
+
+
+def dosed(kind):
+    """A table, and the mean slope at its own doses."""
+    rng, (dose, response) = np.random.default_rng(0), KINDS[kind]
+    x = rng.normal(size=N)
+    d = dose(x, rng)
+    data = pd.DataFrame({"x": x, "d": d, "y": response(d, x) + x + 0.3 * rng.normal(size=N)})
+    return data, np.mean(response(d + 1e-6, x) - response(d, x)) / 1e-6
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_default_finds_the_slope_with_no_caution(kind):
+    data, truth = dosed(kind)
+    result = dd.estimate(data, dd.AME("d"), outcome="y", repeats=1)
+    assert abs(result.estimate - truth) < 3 * result.std_error < 0.35
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("kind", ["bounded", "zero-heavy", "few-valued"])
+def test_trees_look_only_at_doses_that_occur(kind):
+    data, truth = dosed(kind)
+    result = dd.estimate(
+        data, dd.AME("d"), outcome="y", regressor=LGBMRegressor(verbose=-1), repeats=1
+    )
+    assert result.estimate == pytest.approx(truth, rel=0.07)
+
+
+def test_a_users_step_that_leaves_the_range_is_named():
+    with pytest.warns(dd.EstimationWarning, match="outside its observed range"):
+        linear(dosed("zero-heavy")[0], dd.AME("d", step=0.2), regressor=LGBMRegressor(verbose=-1))
