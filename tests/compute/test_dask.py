@@ -90,7 +90,7 @@ def test_the_command_line_takes_a_folder_and_a_scheduler(client, tmp_path, capsy
     assert main(f"estimate {line} --folds 2 --json".split()) == 0
     record = json.loads(capsys.readouterr().out)
     assert abs(record["estimate"] - 1) < 3 * record["std_error"] < 0.1
-    assert "'auto' means linear" in record["warnings"][0]
+    assert (record["warnings"], record["settings"]["riesz_used"]) == ([], "auto")
     assert main(f"weights {line} -o {tmp_path}/w.csv".split()) == 0
     expected = dd.balancing_weights(data.drop(columns="y"), dd.ATE("d")).weights
     np.testing.assert_allclose(pd.read_csv(tmp_path / "w.csv").weight, expected, rtol=1e-8)
@@ -109,3 +109,48 @@ def test_a_worker_lost_mid_fit_changes_nothing(client, tmp_path):
     options = {"folds": "k", "riesz": dd.LinearRiesz(basis=fatal_once, penalty=0.01)}
     assert_same(linear(ddf.from_pandas(data, 4), **options), linear(data, **options))
     assert marker.exists()
+
+
+def test_the_default_and_further_analyses_need_no_gathering(client):
+    data = confounded(N, logit=lambda a: np.cos(2 * a)).data.assign(k=np.arange(N) % 2)
+    data["y"] += 10 + 3 * np.cos(2 * data.a)
+    spread, local = (
+        dd.estimate(t, dd.ATE("d"), outcome="y", folds="k")
+        for t in (ddf.from_pandas(data, 3), data)
+    )
+    assert_same(spread, local)
+    assert abs(spread.estimate - 1) < 3 * spread.std_error < 0.1
+    pd.testing.assert_frame_equal(spread.by("a"), local.by("a"))
+    assert_same(spread.risk_ratio(), local.risk_ratio())
+
+
+def test_a_series_of_weights_is_matched_by_its_index(client, table):
+    weights, folds = np.exp(table.a), table.index % 2
+    spread = linear(ddf.from_pandas(table, 2), sample_weight=weights[::-1], folds=np.asarray(folds))
+    assert_same(spread, linear(table, sample_weight=weights, folds=folds))
+
+
+def test_rows_that_come_in_a_new_order_each_time(client):
+    data = confounded(N).data.assign(k=np.arange(N) % 2)
+    lazy = ddf.from_pandas(data, 3)
+    expected = linear(data, folds="k").estimate
+    assert linear(lazy.shuffle("b"), folds="k").estimate == pytest.approx(expected, abs=1e-3)
+    # A cluster may reuse a partition while it is probed. Then a later pass notices the new order.
+    try:
+        found = linear(lazy.map_partitions(lambda part: part.sample(frac=1)), folds="k").estimate
+    except dd.DataError as error:
+        assert "each time it is computed" in str(error)
+    else:
+        assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_dasks_own_errors_become_ours(client, table):
+    broken = ddf.from_pandas(table, 2).map_partitions(lambda part: part["nothing"], meta=table[:0])
+    with pytest.raises(dd.DataError, match=r"Dask could not compute the table \(KeyError"):
+        linear(broken)
+
+
+def test_a_small_first_partition_hides_no_identifier(client, table):
+    keyed = table.assign(key=table.y.rank().astype(int) + 10_000)
+    lazy = ddf.from_map(lambda rows: keyed[rows], [slice(10), slice(10, None)])
+    assert linear(lazy).covariates == ["a", "b"]

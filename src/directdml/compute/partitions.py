@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from directdml.compute.parts import Chain, Parts
-from directdml.compute.runtime import run_tasks
+from directdml.compute.rendezvous import Rendezvous, current_meeting
 from directdml.errors import ConvergenceError, DataError
 
 T = TypeVar("T")
@@ -21,6 +21,8 @@ R = TypeVar("R")
 Lazy = Any
 """A Dask collection or delayed value."""
 
+SHARING = 10
+"""Fits that read the table together."""
 BATCH = 32
 """Partitions whose per-row values are on their way to the client at one time."""
 _REORDERING = ("Shuffle", "Merge", "Join", "SetIndex", "SortValues")
@@ -83,7 +85,8 @@ class OnDask(Parts[T]):
         return [delayed(_apply, pure=False)(steps, item) for item in items]
 
     def each(self, function: Callable[[T], R]) -> list[R]:
-        return compute(self._delayed(self.chain.then(function), self.items))
+        values, meeting = self._delayed(self.chain.then(function), self.items), current_meeting()
+        return compute(values) if meeting is None else cast("list[R]", meeting.ask(values))
 
     def stream(self, function: Callable[[T], R]) -> Iterator[R]:
         chain = self.chain.then(function)
@@ -106,8 +109,9 @@ class OnDask(Parts[T]):
         return otherwise()
 
     def run(self, tasks: Sequence[Callable[[], R]], label: str) -> list[R]:
-        """The tasks drive the cluster themselves, so they stay in this process."""
-        return run_tasks(tasks, label, here=True)
+        """The tasks drive the cluster themselves, so they stay here, and share their passes."""
+        batches = (tasks[start : start + SHARING] for start in range(0, len(tasks), SHARING))
+        return [result for batch in batches for result in Rendezvous(compute).run(batch)]
 
     def series(self, like: pd.Series) -> pd.Series:
         import dask.dataframe

@@ -71,20 +71,16 @@ def _progress(label: str, total: int | None) -> tqdm:
     return tqdm(total=total, desc=label, delay=PROGRESS_DELAY, disable=quiet, **style)
 
 
-def run_tasks(tasks: Sequence[Callable[[], R]], label: str, here: bool = False) -> list[R]:
-    """Run independent fits through joblib: on threads, or on the backend the user configured.
-
-    Tasks that themselves drive a cluster run `here`, on threads whatever the backend.
-    """
+def run_tasks(tasks: Sequence[Callable[[], R]], label: str) -> list[R]:
+    """Run independent fits through joblib: on threads, or on the backend the user configured."""
     token, n_jobs = getattr(_thread, "token", uuid.uuid4().hex), getattr(_thread, "n_jobs", 1)
-    results = []
+    results, configuration = [], get_config()
     with _progress(label, len(tasks)) as bar, _setting(bar=None):
         if n_jobs == 1 or len(tasks) == 1:
             outputs = (task() for task in tasks)
         else:
-            backend = {"backend": "threading"} if here else {"prefer": "threads"}
-            pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator", **backend)
-            outputs = pool(joblib.delayed(_task)(token, get_config(), task) for task in tasks)
+            pool = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+            outputs = pool(joblib.delayed(_task)(token, configuration, task) for task in tasks)
         try:
             for output in outputs:
                 results.append(output)
@@ -113,14 +109,20 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return list(pool.map(run, [partial(function, item) for item in items]))
 
 
+@contextmanager
+def in_task() -> Iterator[Callable[[Callable[[], R]], Callable[[], R]]]:
+    """Gives a wrapper for work on other threads, which stops if this thread is interrupted."""
+    token = uuid.uuid4().hex
+    try:
+        yield lambda work: partial(_task, token, get_config(), work)
+    except BaseException:
+        _cancelled.add(token)
+        raise
+
+
 def on_own_thread(work: Callable[[], R]) -> R:
     """Run work that changes its thread's state, as LightGBM does to its log level."""
     if hasattr(_thread, "token"):
         return work()
-    token = uuid.uuid4().hex
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            return pool.submit(_task, token, get_config(), work).result()
-        except KeyboardInterrupt:
-            _cancelled.add(token)
-            raise
+    with ThreadPoolExecutor(1) as pool, in_task() as wrapped:
+        return pool.submit(wrapped(work)).result()
