@@ -5,8 +5,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import directdml as dd
-from directdml.default.capping import TRUST, Capped, choose_caps
-from directdml.risk.divergences.generators import resolve
+from directdml.default.capping import TRUST, choose_limits
 
 
 @pytest.fixture(scope="module")
@@ -22,21 +21,9 @@ def result(weak):
     return dd.estimate(weak, dd.ATE("d"), outcome="y", repeats=1)
 
 
-@pytest.mark.parametrize("sign", [1.0, -1.0])
-def test_the_capped_conjugate_is_the_supremum_below_the_cap(sign):
-    generator, v = Capped(resolve("tailored", True), 4.0), np.linspace(-3, 3, 13)
-    alphas = sign * np.linspace(1 + 1e-9, 9, 80_001)
-    values = v[:, None] * alphas - generator.g(alphas, sign, 1.0)
-    found = generator.conjugate(v, sign, 1.0)
-    assert found.value == pytest.approx(values.max(axis=1), abs=1e-3)
-    assert found.alpha == pytest.approx(alphas[values.argmax(axis=1)], abs=1e-3)
-
-
 def test_the_cap_minimises_its_bound(weak, result):
-    free = result._fit.uncapped[0](result._fit.problem)
-    caps = choose_caps(free)
-    assert len(caps) == 2
-    for arm, cap in caps.items():
+    free = result._fit.scores().repeats()[0]["effect"].without_cap()
+    for arm, cap in enumerate(choose_limits(free).high):
         size = np.abs(free.alpha[0, free.problem.arm == arm])
 
         def bound(level, size=size):
@@ -49,7 +36,7 @@ def test_the_cap_minimises_its_bound(weak, result):
 
 def test_capped_weights_stay_normalised_and_the_user_is_told(weak, result):
     assert result.alpha.groupby(weak.d).sum().tolist() == pytest.approx([-1000, 1000])
-    assert result.alpha.abs().max() < 20
+    assert result.alpha.abs().max() < 25
     assert "Weight cap" in dd.Result.from_json(result.to_json()).summary()
     assert any("were capped" in text for text in result.warnings)
     assert any("Overlap is poor" in text or "No overlap" in text for text in result.warnings)

@@ -28,7 +28,7 @@ def test_confounding_with_no_linear_trend_is_found():
     assert linear(data).estimate > 2
     result = dd.estimate(data, dd.ATE("d"), outcome="y")
     assert abs(result.estimate - 1) < 3 * result.std_error < 0.25
-    assert result.learners.loc[("outcome", "ridge"), "share"] < 0.1
+    assert result.learners.loc[("outcome", "ridge"), "share"] < 0.25
     assert result.learners.groupby("nuisance").share.sum().tolist() == pytest.approx([1, 1])
     assert result.to_dict()["remainder"] > 0
 

@@ -53,3 +53,11 @@ def test_every_risk_minimiser_can_be_targeted(table, riesz):
 def test_learners_without_a_risk_are_refused(table):
     with pytest.raises(dd.DataError, match="does not minimise a risk"):
         linear(table, riesz="matching", weighting="variance")
+
+
+def test_residual_weighting_survives_noise_that_a_few_rows_hold():
+    data = confounded(1500, logit=lambda a: 1.2 * np.abs(a) - 1).data
+    data["y"] += np.exp(data.a) * np.random.default_rng(1).normal(size=1500)
+    with pytest.warns(dd.EstimationWarning, match="few rows hold most of the noise"):
+        weighted = linear(data, weighting="residual")
+    assert weighted.std_error < 1.5 * linear(data).std_error

@@ -74,7 +74,7 @@ class Tilt:
     limits: Limits | None = None
 
     @staticmethod
-    def fit(scored: Scored, limits: Limits | None = None) -> Tilt:
+    def fit(scored: Scored, limits: Limits | None = None, to_tolerance: bool = False) -> Tilt:
         problem = scored.problem
         scaler, stack = Scaler.fit(problem.x, problem.weight), Stack.of(problem)
         spread = float(problem.y[problem.observed].std()) or 1.0
@@ -92,9 +92,8 @@ class Tilt:
             level = float(np.average(gamma, weights=own.mass))
             matrix = np.column_stack([np.ones(len(own)), (gamma - level) / spread, scaler(own.x)])
             generator = plain if limits is None else limits.imposed_on(plain, a)
-            theta = _solve(
-                own, matrix, own.pick(scored.alpha), generator, prior, allowed * scarcity[a]
-            )
+            tolerance = allowed * scarcity[a] if to_tolerance else None
+            theta = _solve(own, matrix, own.pick(scored.alpha), generator, prior, tolerance)
             arms[a] = _ArmTilt(generator, level, theta)
         tilt = Tilt(scaler, spread, arms)
         return replace(tilt, limits=Limits.seen_in(problem, tilt(scored)[0]))
@@ -117,7 +116,12 @@ class Tilt:
 
 
 def _solve(
-    own: Stack, matrix: Array, alpha: Array, generator: Generator, prior: Array, allowed: Array
+    own: Stack,
+    matrix: Array,
+    alpha: Array,
+    generator: Generator,
+    prior: Array,
+    allowed: Array | None,
 ) -> Array:
     """One arm's tilt: first on the covariates, and then on γ̂.
 
@@ -134,7 +138,7 @@ def _solve(
         if not reached:
             raise ConvergenceError(f"The weights of the arm {arm.label!r} could not be normalised.")
         theta = theta + step
-    if not own.problem.signed or rows < ROWS_FOR_EACH * len(prior):
+    if allowed is None or not own.problem.signed or rows < ROWS_FOR_EACH * len(prior):
         return theta
     tighter = step
     for _ in range(TIGHTENINGS):

@@ -8,10 +8,13 @@ e vanishes, and with good overlap it hardly binds.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from directdml.inference.scored import Scored
 from directdml.risk.limits import Limits
+from directdml.risk.problem import Array
 
 TRUST = 1 / 3
 """ρ. Anything from 1/5 to 1/2 does about as well."""
@@ -41,24 +44,34 @@ def choose_limits(scored: Scored) -> Limits | None:
     return Limits.up_to(caps) if np.isfinite(caps).any() else None
 
 
-def moved_share(free: Scored, capped: Scored) -> float:
-    """The largest share of an arm's weight that the caps handed to other rows."""
-    problem = free.problem
-    lost = np.maximum(np.abs(free.weights) - np.abs(capped.weights), 0)
-    own = [problem.arm == a for a in problem.learnt]
-    shares = (problem.mean(lost * o) / problem.mean(np.abs(free.weights) * o) for o in own)
-    return max(shares, default=0.0)
+def excess(free: Scored, limits: Limits | None) -> Array:
+    """The part of each row's weight that the cap hands to other rows."""
+    if limits is None:
+        return np.zeros(len(free.problem))
+    return (
+        free.weights
+        - replace(free, alpha=limits.apply(free.alpha, free.problem.point_arms)).weights
+    )
 
 
-def forgone_noise(free: Scored, capped: Scored) -> float:
-    """The sd of the residuals in the part of the correction that the cap left out.
+def moved_share(free: Scored, limits: Limits | None) -> float:
+    """The largest share of an arm's weight that moves."""
+    problem, lost = free.problem, np.abs(excess(free, limits))
+    arms = [problem.arm == a for a in problem.learnt]
+    return max(
+        (problem.mean(lost * own) / problem.mean(np.abs(free.weights) * own) for own in arms),
+        default=0.0,
+    )
 
-    If the cap moved the estimate by more than such noise would, the move itself is counted.
+
+def forgone_noise(free: Scored, limits: Limits | None) -> float:
+    """The sd of the residuals in the part of the correction that the cap leaves out.
+
+    If the cap moves the estimate by more than such noise would, the move itself is counted.
     """
-    problem, change = free.problem, free.weights - capped.weights
-    if not change.any():
+    problem, weighted = free.problem, free.problem.weight * excess(free, limits)
+    if not weighted.any():
         return 0.0
     seen = np.isin(problem.arm, problem.learnt) & problem.observed
     noise = np.sqrt(problem.mean(seen * free.residual**2) / problem.mean(seen))
-    weighted = problem.weight * change
     return float(max(noise, abs(weighted @ free.residual) / np.linalg.norm(weighted)))

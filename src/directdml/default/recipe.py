@@ -33,6 +33,7 @@ from directdml.estimation.learners import (
 )
 from directdml.estimation.nuisance import Nuisance
 from directdml.inference.scored import Scored
+from directdml.risk.limits import Limits
 from directdml.risk.problem import Array, Problem
 from directdml.risk.rows import Rows
 
@@ -80,49 +81,52 @@ def learners(riesz: Learner | None, outcome: Learner | None, splitting: bool) ->
 def finish(trusts_gamma: bool, rows: Rows, gamma: Nuisance, alpha: Nuisance) -> Finished:
     """Steps 3 to 5. They are settled on the training sample, and then applied to every row."""
     sample = rows.sampled(TRAINING_ROWS).gather()
-    gammas, alphas = gamma.values(sample), alpha.values(sample)
-    blended = Scored(sample, gammas[0], alphas[0])
-    steps = _LastSteps(gamma.values, alpha.values, Tilt.fit(blended))
+    blended, simplest = _blended_and_simplest(gamma.values, alpha.values, sample)
     if not trusts_gamma:
-        return Finished(_Scorer(gamma.values, rows.remember(steps)))
-    balanced = replace(blended, alpha=steps.tilt(blended))
-    limits = capping.choose_limits(balanced)
-    capped = balanced
-    if limits is not None:
-        capped_tilt = Tilt.fit(blended, limits)
-        capped = replace(blended, alpha=capped_tilt(blended))
-        steps = replace(
-            steps, capped_tilt=capped_tilt, noise=capping.forgone_noise(balanced, capped)
+        tilt = Tilt.fit(blended, to_tolerance=True)
+        return Finished(
+            _Scorer(gamma.values, rows.remember(_LastSteps(gamma.values, alpha.values, tilt, tilt)))
         )
-    simplest = Scored(sample, gammas[-1], alphas[-1])
-    steps = replace(steps, unlearnt=remainder.unlearnt_share(balanced, simplest, gamma, alpha))
-    moved = capping.moved_share(balanced, capped)
-    cautions = tuple(remainder.leftover_cautions(capped))
-    return Finished(_Scorer(gamma.values, rows.remember(steps)), moved, cautions)
+    free_tilt = Tilt.fit(blended)
+    free = replace(blended, alpha=free_tilt(blended))
+    limits = capping.choose_limits(free)
+    steps = _LastSteps(
+        gamma.values,
+        alpha.values,
+        free_tilt,
+        final_tilt=Tilt.fit(blended, limits, to_tolerance=True),
+        limits=limits,
+        noise=capping.forgone_noise(free, limits),
+        unlearnt=remainder.unlearnt_share(free, simplest, gamma, alpha),
+    )
+    scorer = _Scorer(gamma.values, rows.remember(steps))
+    cautions = remainder.leftover_cautions(scorer(sample))
+    return Finished(scorer, capping.moved_share(free, limits), tuple(cautions))
+
+
+def _blended_and_simplest(gamma: Values, alpha: Values, part: Problem) -> tuple[Scored, Scored]:
+    gammas, alphas = gamma(part), alpha(part)
+    return Scored(part, gammas[0], alphas[0]), Scored(part, gammas[-1], alphas[-1])
 
 
 @dataclass(frozen=True)
 class _LastSteps:
-    """Gives α, α before any cap, and below those each row's bias and its unseen noise."""
+    """Gives α, α with no cap, and below those each row's bias and its unseen noise."""
 
     gamma: Values
     alpha: Values
-    tilt: Tilt
-    capped_tilt: Tilt | None = None
+    free_tilt: Tilt
+    final_tilt: Tilt
+    limits: Limits | None = None
     noise: float = 0.0
     unlearnt: float = 0.0
 
     def __call__(self, part: Problem) -> Array:
-        gammas, alphas = self.gamma(part), self.alpha(part)
-        blended = Scored(part, gammas[0], alphas[0])
-        balanced = capped = replace(blended, alpha=self.tilt(blended))
-        if self.capped_tilt is not None:
-            capped = replace(blended, alpha=self.capped_tilt(blended))
-        bias = self.unlearnt * remainder.removed_bias(
-            balanced, Scored(part, gammas[-1], alphas[-1])
-        )
-        noise = self.noise * (balanced.weights - capped.weights)
-        return np.vstack([capped.alpha, balanced.alpha, bias, noise])
+        blended, simplest = _blended_and_simplest(self.gamma, self.alpha, part)
+        free = replace(blended, alpha=self.free_tilt(blended))
+        bias = self.unlearnt * remainder.removed_bias(free, simplest)
+        noise = self.noise * capping.excess(free, self.limits)
+        return np.vstack([self.final_tilt(blended), free.alpha, bias, noise])
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class _Scorer:
     last_steps: Values
 
     def __call__(self, part: Problem) -> Scored:
-        *points, bias, noise = self.last_steps(part)
-        capped, balanced = np.split(np.array(points), 2)
+        values = self.last_steps(part)
+        (final, free), (bias, noise) = np.split(values[:-2], 2), values[-2:]
         unseen = noise if noise.any() else None
-        return Scored(part, self.gamma(part)[0], capped, bias, unseen, unlimited_alpha=balanced)
+        return Scored(part, self.gamma(part)[0], final, bias, unseen, unlimited_alpha=free)

@@ -100,8 +100,8 @@ def leftover_cautions(scored: Scored) -> list[Caution]:
     columns = dict.fromkeys(atom.column for product in terms.products for atom in product)
     return [
         EstimationWarning(
-            f"The residuals still depend on {listing(problem.schema.names[j] for j in columns)}, in "
-            f"a way that the weights do not balance. That may bias the estimate by about {bias:.2g}. "
-            "Add the interaction or transformation that you suspect as a covariate."
+            f"The residuals still depend on {listing(problem.schema.names[j] for j in columns)}, "
+            "in a way that the weights do not balance. That may bias the estimate by about "
+            f"{bias:.2g}. Add the interaction or transformation that you suspect as a covariate."
         )
     ]

@@ -125,7 +125,8 @@ class CrossFit:
         for key, folds in zip(keys, splits, strict=True):
             require_trainable(folds, self._rows(key))
             jobs += self._training(key).jobs(folds, self.seed + key[2])
-        run = self._rows(keys[0]).parts.run
+        trained_on = [self._training(key).rows for key in keys]
+        run = max(trained_on, key=lambda rows: rows.sizes.sum()).parts.run
         models = iter(run(jobs, "Cross-fitting"))
         held_out = [HeldOut(folds, list(islice(models, folds.count))) for folds in splits]
         tasks = [partial(self._nuisance, *pair) for pair in zip(keys, held_out, strict=True)]

@@ -31,6 +31,8 @@ INNER_FOLDS = 3
 FLOOR = 0.05
 """The least variance or row weight, as a share of its mean."""
 
+LEAST_EFFECTIVE_SHARE = 0.1
+"""Of the rows, once weighted by their squared residuals. Normal noise leaves a third."""
 Round = tuple[Models, Models]
 """The candidates for α, and those for γ."""
 
@@ -77,6 +79,18 @@ def fit_variance(problem: Problem, squares: Array, rng: np.random.Generator) -> 
     return _Variance(fit.solve(fit.choose("cv", rng), 1e-6).confined(rows.pilot))
 
 
+def _is_concentrated(squares: Array) -> bool:
+    return bool(squares.sum() ** 2 < LEAST_EFFECTIVE_SHARE * len(squares) * (squares @ squares))
+
+
+def _tempered(squares: Array) -> Array:
+    """If a few rows hold the noise, α would fit those alone, so the squares are evened out."""
+    if not _is_concentrated(squares):
+        return np.maximum(squares, 1e-12)
+    middle = np.quantile(squares, [0.5, 0.9])
+    return np.clip(squares, *np.maximum(middle, FLOOR * squares.mean()))
+
+
 def _weighted(
     problem: Problem, squares: Array, weighting: str, rng: np.random.Generator
 ) -> Problem:
@@ -86,7 +100,7 @@ def _weighted(
     if not problem.observed.all():
         fitted = problem.evaluate_observed(fit_variance(problem, squares, rng))
         squares = np.where(problem.observed, squares, fitted)
-    return replace(problem, weight=problem.weight * np.maximum(squares, 1e-12))
+    return replace(problem, weight=problem.weight * _tempered(squares))
 
 
 def _row_weights(problem: Problem, representers: Models) -> Array:
@@ -135,6 +149,17 @@ def round_risks(history: list[Scored], learner: RieszLearner | None) -> pd.DataF
         for scored in history
     ]
     return pd.DataFrame(rows).rename_axis("round")
+
+
+def concentrated_noise(scored: Scored) -> list[Caution]:
+    if not _is_concentrated(scored.residual[scored.problem.observed] ** 2):
+        return []
+    return [
+        EstimationWarning(
+            "A few rows hold most of the noise, so weighting='residual' kept the squared residuals "
+            "between their median and their 90th percentile. Prefer weighting='variance'."
+        )
+    ]
 
 
 def unequal_noise(scored: Scored) -> list[Caution]:

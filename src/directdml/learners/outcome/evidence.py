@@ -26,7 +26,7 @@ def evidence_ridge(
     penalty = size * 10 / max(n, 10)
     for _ in range(rounds):
         live = np.flatnonzero(free | (penalty < 1e3 * size)[labels])
-        ridge = np.where(free, 0.0, penalty[labels])[live]
+        ridge = np.where(free, 1e-10 * matrix.diagonal(), penalty[labels])[live]
         system = matrix.copy() if len(live) == len(right) else matrix[live][:, live].copy()
         system.flat[:: len(live) + 1] += ridge
         factor, failed = dpotrf(system.T, lower=True, overwrite_a=True)

@@ -46,7 +46,7 @@ def logistic(seen: Problem, bounds: tuple[float, float]) -> Surface:
 def _log_linear(u: Array, y: Array, weight: Array) -> Array:
     """The intercept and slopes of log E[y], by reweighted ridge.
 
-    The variance is a + b·mean + c·mean², so that additive noise, counts and costs are each fitted well.
+    The variance is a + b·mean + c·mean², which suits additive noise, counts and costs alike.
     """
     design, y = np.column_stack([np.ones(len(u)), u]), y / y.mean()
     coef, groups = np.zeros(design.shape[1]), np.r_[-1, np.zeros(u.shape[1], int)]

@@ -1,4 +1,4 @@
-"""Ridge regressions whose penalties the marginal likelihood tunes, with slopes shared by the arms."""
+"""Ridge regressions tuned by the marginal likelihood, with slopes shared by the arms."""
 
 from __future__ import annotations
 

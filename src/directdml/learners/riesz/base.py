@@ -65,7 +65,7 @@ class RieszLearner(BaseEstimator):
         return self.learn(rows, np.random.default_rng(own or 0))
 
     def require_access(self, rows: Rows) -> None:
-        """Refuse at once a table that this learner cannot reach, or a divergence that cannot fit."""
+        """Refuse at once a table that this learner cannot reach, or an unsuitable divergence."""
         if not self.streams:
             rows.parts.gather(type(self).__name__)
         self.generator_for(rows.pilot)

@@ -41,8 +41,8 @@ def _treated_arm(problem: Problem) -> int:
     treated = [a for a, arm in enumerate(problem.arms) if arm.treated]
     if len(problem.arms) != 2 or not treated:
         raise DataError(
-            "KnownPropensity needs one treatment with just two arms, so that p is the chance of the "
-            "treated one. Use riesz='auto'."
+            "KnownPropensity needs one treatment with just two arms, so that p is the chance of "
+            "the treated one. Use riesz='auto'."
         )
     return treated[0]
 
@@ -155,7 +155,8 @@ class KnownPropensity(RieszLearner):
         culprit = names[np.argmax(totals[varies] ** 2 / squares[varies])]
         cause = f"the treatment depends on {culprit} more than they say"
         if not culprit:
-            cause = f"they average {problem.mean(chance):.3g}, and {problem.mean(surprise + chance):.1%} were treated"
+            treated = problem.mean(surprise + chance)
+            cause = f"they average {problem.mean(chance):.3g}, and {treated:.1%} were treated"
         return [
             EstimationWarning(
                 f"The given propensities plainly disagree with the data: {cause}. If they are not "
