@@ -54,8 +54,6 @@ def test_cautions_for_a_continuous_treatment():
         linear(data, dd.Shift("d", 4))
     with pytest.warns(dd.OverlapWarning, match="almost fixed by 'a'"):
         linear(data.assign(d=data.a + data.d / 1000), dd.AME("d"))
-    with pytest.warns(dd.EstimationWarning, match="does not vanish at its lower edge"):
-        linear(data.assign(d=data.d.abs()), dd.AME("d"))
 
 
 def test_warnings_point_at_the_callers_line(table):

@@ -40,7 +40,7 @@ def test_clusters_sum_their_influence_and_stay_in_one_fold(table):
     data = table.assign(g=[f"school {i // 10}" for i in range(600)])
     result = linear(data, cluster="g")
     sums = result.influence.groupby(data.g).sum()
-    assert result.std_error == pytest.approx(np.sqrt((sums**2).sum()) / 600)
+    assert result.std_error == pytest.approx(np.sqrt((sums**2).sum() * 60 / 59) / 600)
     moved = linear(data.assign(y=data.y + 50 * (data.g == "school 0")), cluster="g")
     np.testing.assert_allclose(moved.fitted[:10], result.fitted[:10])
     with pytest.raises(dd.DataError, match="split a cluster"):
@@ -49,9 +49,8 @@ def test_clusters_sum_their_influence_and_stay_in_one_fold(table):
 
 def test_repeats_take_the_median(table):
     result = linear(table, repeats=5)
-    estimates, variances = np.array(
-        [(s.estimate, s.variance) for s in result._fit.splits("one-step")]
-    ).T
+    numbers = result._fit.answer().numbers
+    estimates, variances = numbers.estimates[:, 0], (numbers.errors[:, 0] ** 2).sum(axis=1)
     assert len(set(estimates)) == 5
     assert result.estimate == np.median(estimates)
     assert result.std_error**2 == pytest.approx(

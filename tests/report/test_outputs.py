@@ -51,8 +51,16 @@ def test_json_round_trip(hostile, tmp_path):
         loaded.sensitivity()
 
 
-def test_format_1_still_opens():
-    path = Path(__file__).with_name("format_1.json")
+def test_a_stored_set_still_opens():
+    path = Path(__file__).with_name("format_2_set.json")
+    loaded, stored = dd.ResultSet.from_json(path), json.loads(path.read_text())
+    assert loaded.to_dict() == stored
+    assert loaded.table().std_error.tolist() == stored["numbers"]["std_error"]
+
+
+@pytest.mark.parametrize("name", ["format_1.json", "format_2.json"])
+def test_every_stored_format_still_opens(name):
+    path = Path(__file__).with_name(name)
     loaded, stored = dd.Result.from_json(path), json.loads(path.read_text())
     assert loaded.to_dict() == stored
     assert f"{stored['estimate']:.3f}" in str(loaded)

@@ -91,7 +91,7 @@ def test_identifiers_are_left_out_with_a_notice(table):
 def test_missing_values_are_counted_and_rows_stay_aligned(table):
     data = table.set_axis([f"r{i}" for i in table.index]).astype(float)
     data.iloc[:3, 0], data.iloc[3:5, 1], data.iloc[10:30, 2] = np.nan, np.nan, np.nan
-    result, rest = linear(data), data.iloc[5:]
+    result, rest = linear(data, missing="drop"), data.iloc[5:]
     by_hand = rest.assign(a=rest.a.fillna(rest.a.mean()), gap=rest.a.isna())
     assert result.estimate == pytest.approx(linear(by_hand).estimate)
     assert result.n == 595

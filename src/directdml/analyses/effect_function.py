@@ -1,4 +1,4 @@
-"""The effect as a function of covariates, learnt from the rows' scores and judged on held-out rows."""
+"""The effect as a function of covariates, learnt from the scores and judged on held-out rows."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ from directdml.risk.splits import design_effect
 from directdml.study.question import constant
 
 GROUPS = 5
+TAIL = 0.05
 CLEAR = 2.0
 """The held-out t below which there is taken to be no signal, and the effect is the average."""
 PLUG_IN = "outcome model"
@@ -51,13 +52,12 @@ def _targets(
     effect, is_treated = scored.gamma[treated] - scored.gamma[control], problem.arm == arms[0]
     if every_covariate:
         return effect + scored.residual / (is_treated - e), problem.observed * (is_treated - e) ** 2
-    return effect + scored.residual / np.where(is_treated, e, e - 1), problem.observed * sizes[
-        0
-    ] * e
+    weight = problem.observed * sizes[0] * e
+    return effect + scored.residual / np.where(is_treated, e, e - 1), weight
 
 
 def _with_plain_ridge(fit: Fitter, rows: Rows, seed: int) -> Models:
-    """The tuned candidates may all be flat. This one never is, so there is always a slope to test."""
+    """The tuned candidates may all be flat. This one never is, so there is a slope to test."""
     moments = Moments.of(rows, np.asarray, Scaler.fit(rows.pilot.x, rows.pilot.weight))
     gram = moments.grams[0]
     ridge = np.diag(np.r_[0.0, np.full(len(gram) - 2, 0.1 * gram[0, 0])])
@@ -79,7 +79,9 @@ class EffectFunction:
     features: Features
     held_out: HeldOut
     template: Problem
-    shares: pd.Series
+    names: list[str]
+    tails: Array
+    blend: Array
     offset: float
     ranking: Array
     labels: Array
@@ -89,17 +91,16 @@ class EffectFunction:
         scored_rows(fit, "one-step", "A CATE")
         features, folds = Features.of(fit, columns), held_out_folds(fit)
         whole = fit.stage.rows.gather()
-        scored, arms = (
-            Average(fit.scores().stages[fit.stage.name].scorers)(whole),
-            Groups.of(whole).arms,
-        )
+        scored = Average(fit.scores().stages[fit.stage.name].scorers)(whole)
+        arms = Groups.of(whole).arms
         every_covariate = set(features.columns) == set(fit.stage.covariates)
         y, weight = _targets(scored, arms, every_covariate)
         weight, zeros = weight * whole.weight, constant(0, len(whole))
+        schema = features.encoder.schema(False)
         rows = replace(
             whole, x=features.x, arm=zeros, stratum=zeros, arms=(Arm("all"),), terms=(), y=y,
             weight=weight / weight.mean(), mass=np.ones(len(whole)),
-            schema=replace(features.encoder.schema(False), within_clusters=whole.schema.within_clusters),
+            schema=replace(schema, within_clusters=whole.schema.within_clusters),
         )  # fmt: skip
         used = Rows.of(rows.take(weight > 0))
         training = AutomaticOutcome().training(used, None, np.random.default_rng(fit.setup.seed))
@@ -110,18 +111,28 @@ class EffectFunction:
         values = dict(zip(held_out.models[0], held_out(rows)[:, 0], strict=True))
         if every_covariate and arms is not None and fit.setup.splits[0].count > 1:
             values[PLUG_IN] = _contrast(whole, scored.gamma)
-        labels, candidates = folds.label(whole), np.array(list(values.values()))
+        # A few wild predictions can spoil a good candidate, so each is also tried without tails.
+        tails = np.quantile(list(values.values()), [TAIL, 1 - TAIL], axis=1)[:, :, None]
+        labels = folds.label(whole)
+        candidates = _with_and_without_tails(np.array(list(values.values())), tails)
         centred = _centred_by_fold(np.vstack([candidates, y]), labels, weight)
-        shares = pd.Series(
-            _sceptical_shares(centred[:-1], centred[-1], weight, rows.groups), list(values)
-        )
+        shares = _sceptical_shares(centred[:-1], centred[-1], weight, rows.groups)
         population = whole.weight * whole.population
-        level = np.average(shares.to_numpy() @ candidates, weights=population)
+        level = np.average(shares @ candidates, weights=population)
         offset = float(fit.answer().numbers.estimate[0] - level)
         ranking = _ranking(centred[:-1], centred[-1], weight, labels)
         ranking = _centred_by_fold(ranking[None], labels, population)[0]
         return EffectFunction(
-            fit, features, held_out, rows.take(slice(1)), shares, offset, ranking, labels
+            fit,
+            features,
+            held_out,
+            rows.take(slice(1)),
+            list(values),
+            tails,
+            shares,
+            offset,
+            ranking,
+            labels,
         )
 
     def _plug_in(self, x: Array) -> Array:
@@ -135,22 +146,18 @@ class EffectFunction:
         ]
         return _contrast(rows, np.mean(gammas, axis=0))
 
+    @property
+    def shares(self) -> pd.Series:
+        return pd.Series(self.blend.reshape(2, -1).sum(axis=0), self.names, name="share")
+
     def __call__(self, x: Array) -> Array:
         """Each candidate is the mean of its folds' models."""
-        effect, learnt = (
-            np.full(len(x), self.offset),
-            self.shares.drop(PLUG_IN, errors="ignore").to_numpy(),
-        )
         rows = replace(self.template.take(np.zeros(len(x), np.intp)), x=x)
-        for fold in range(self.held_out.folds.count):
-            effect += (
-                learnt
-                @ self.held_out.of_fold(fold, rows, learnt > 0)[:, 0]
-                / self.held_out.folds.count
-            )
-        if self.shares.get(PLUG_IN, 0) > 0:
-            effect += self.shares[PLUG_IN] * self._plug_in(x)
-        return effect
+        used, folds = self.shares.to_numpy() > 0, range(self.held_out.folds.count)
+        values = np.mean([self.held_out.of_fold(fold, rows, used)[:, 0] for fold in folds], axis=0)
+        if PLUG_IN in self.names:
+            values = np.vstack([values, self._plug_in(x) if used[-1] else np.zeros(len(x))])
+        return np.asarray(self.offset + self.blend @ _with_and_without_tails(values, self.tails))
 
     def calibration(self) -> Influence:
         """The slope of the score on the held-out prediction.
@@ -182,6 +189,10 @@ class EffectFunction:
                 replace(rows.times(members), population=members * rows.population, counted=members)
             )
         return self.fit.scores().average(repeats).by_mean().labelled(range(1, GROUPS + 1), "group")
+
+
+def _with_and_without_tails(candidates: Array, tails: Array) -> Array:
+    return np.vstack([candidates, np.clip(candidates, *tails)])
 
 
 def _contrast(problem: Problem, gamma: Array) -> Array:

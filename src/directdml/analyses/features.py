@@ -24,7 +24,7 @@ FOLDS = 5
 
 
 def scored_rows(fit: Fit, method: str, what: str) -> list[Scored]:
-    """Every row's fitted functions under each repeat, for a fit whose score is each row's effect."""
+    """The fitted functions under each repeat, for a fit whose score is each row's effect."""
     if not fit.is_linear or fit.stage.translator.question.two_samples:
         raise DataError(
             f"{what} needs a score for each row's own effect, which {type(fit.estimand).__name__} "

@@ -74,7 +74,8 @@ def _further(result: dd.Result | dd.ResultSet, arguments: Namespace) -> dict[str
             flag for flag, name in _FURTHER.items() if getattr(arguments, name) not in (None, False)
         ]:
             raise DataError(
-                f"{asked[0]} needs a single estimate, and --estimand {arguments.estimand} has several."
+                f"{asked[0]} needs a single estimate, and --estimand {arguments.estimand} has "
+                "several."
             )
         return {}
     found: dict[str, object] = {"methods": result.compare()} if arguments.compare else {}

@@ -7,7 +7,7 @@ from directdml.diagnostics.weighting import Weighting
 from directdml.errors import Caution, EstimationWarning
 from directdml.estimation.fit import Fit
 from directdml.estimation.learners import OneRiesz
-from directdml.estimation.targeting import unequal_noise
+from directdml.estimation.targeting import concentrated_noise, unequal_noise
 from directdml.inference.estimate import estimate_of
 
 MATERIAL_CAP = 0.1
@@ -17,7 +17,8 @@ MATERIAL_CAP = 0.1
 def _method_cautions(fit: Fit, method: str) -> list[Caution]:
     setup, found = fit.setup, list[Caution]()
     if setup.weighting == "residual":
-        found += unequal_noise(fit.average(fit.stage)(fit.stage.rows.gather()))
+        scored = fit.average(fit.stage)(fit.stage.rows.gather())
+        found += unequal_noise(scored) + concentrated_noise(scored)
     all_simple = all(stage.simple for stage in fit.query.stages)
     if setup.splits[0].count == 1 and not (setup.learners.outcome.smooth or all_simple):
         found.append(

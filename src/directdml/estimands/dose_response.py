@@ -211,8 +211,9 @@ class _Curve:
         if self.unsupported:
             cautions.append(
                 OverlapWarning(
-                    f"The data do not support the doses {listing(self.unsupported)} of {self.name!r}: "
-                    "few rows have them, or many kinds of row never do. The curve is extrapolated there."
+                    f"The data do not support the doses {listing(self.unsupported)} of "
+                    f"{self.name!r}: few rows have them, or many kinds of row never do. The curve "
+                    "is extrapolated there."
                 )
             )
         dose = self.whole.x[:, 0]

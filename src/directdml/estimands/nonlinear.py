@@ -44,7 +44,7 @@ class NonlinearFunctional(Estimand):
             raise DataError(f"NonlinearFunctional needs a function m(data, gamma), not {self.m!r}.")
 
     def evaluations(self, frame: pd.DataFrame) -> Evaluations:
-        """The frames that m passes, checked not to depend on γ, with coefficients to be filled in."""
+        """The frames that m passes, checked not to depend on γ, with coefficients to fill in."""
         n, rng = len(frame), np.random.default_rng(0)
         values = rng.uniform(0.2, 0.8, (100, n))
         first, frames = call_with(self.m, frame, lambda k: values[k % 100])
@@ -101,9 +101,10 @@ class _Linearised:
         value, _ = call_with(self.m, self.frame, gamma.__getitem__)
         if (bad := ~np.isfinite(value)).any():
             raise ConvergenceError(
-                f"The functional is not finite at the fitted means of {name_rows(self.frame.index, bad)}, "
-                f"which range from {gamma[:, bad].min():.3g} to {gamma[:, bad].max():.3g}. Use a "
-                "regressor that keeps to its domain, such as PoissonRegressor for a logarithm."
+                "The functional is not finite at the fitted means of "
+                f"{name_rows(self.frame.index, bad)}, which range from {gamma[:, bad].min():.3g} "
+                f"to {gamma[:, bad].max():.3g}. Use a regressor that keeps to its domain, such as "
+                "PoissonRegressor for a logarithm."
             )
         return value
 

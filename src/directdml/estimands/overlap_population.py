@@ -45,7 +45,8 @@ class ATO(OfTwoArms):
         effect = replace(effect, functional=overlap.weighted_rows, alpha=alpha)
         description = Description(
             "average effect in the overlap population",
-            f"average effect of {contrast} on {study.outcome_text(effect)} in the overlap population",
+            f"average effect of {contrast} on {study.outcome_text(effect)} in the overlap "
+            "population",
             UNCONFOUNDED[:2],
             details=contrast.details,
         )

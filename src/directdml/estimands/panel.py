@@ -11,9 +11,9 @@ from directdml.errors import DataError, DataWarning, count, listing
 from directdml.risk.problem import Array, Problem
 from directdml.study.study import Study
 from directdml.tables.columns import NumberReader, factorize, is_quantity, read_numbers
-from directdml.tables.text import Labelled, fold, show
+from directdml.tables.text import MISSING_NUMBER, Labelled, fold, show
 
-_NEVER_WORDS = ("0", "0.0", "inf", "+inf", "infinity", "never")
+_NEVER_WORDS = MISSING_NUMBER | {"0", "0.0", "inf", "+inf", "infinity", "never"}
 
 
 def _on_one_clock(time: pd.Series, first: pd.Series) -> tuple[Array, Array]:
@@ -91,8 +91,9 @@ class Panel:
         row[unit, period] = np.arange(len(frame))
         if (repeated := np.flatnonzero(row[unit, period] != np.arange(len(frame)))).size:
             raise DataError(
-                f"The unit {units[unit[repeated[0]]]!r} of {names.name!r} has more than one row for "
-                f"the period {periods[period[repeated[0]]]}. Keep one row for each unit and period."
+                f"The unit {units[unit[repeated[0]]]!r} of {names.name!r} has more than one row "
+                f"for the period {periods[period[repeated[0]]]}. Keep one row for each unit and "
+                "period."
             )
         leading = np.unique(unit, return_index=True)[1]
         starts = _with_never(study, starts, moments, firsts)
@@ -104,7 +105,8 @@ class Panel:
             assert values is not None
             if (changes := np.flatnonzero(values != values[leading][unit])).size:
                 raise DataError(
-                    f"The {what} changes within the unit {units[unit[changes[0]]]!r} of {names.name!r}."
+                    f"The {what} changes within the unit {units[unit[changes[0]]]!r} of "
+                    f"{names.name!r}."
                 )
         if gaps := int(np.any(row < 0, axis=1).sum()):
             study.notices.append(
@@ -117,8 +119,8 @@ class Panel:
         if always := [units[u] for u in np.flatnonzero(cohort == 0)]:
             study.notices.append(
                 DataWarning(
-                    f"Left out {count(len(always), 'unit')} treated from the start, with no earlier "
-                    f"period to compare: {listing(always)}."
+                    f"Left out {count(len(always), 'unit')} treated from the start, with no "
+                    f"earlier period to compare: {listing(always)}."
                 )
             )
         weight = np.bincount(unit, rows.weight) / np.bincount(unit)
@@ -143,7 +145,8 @@ def _with_never(study: Study, starts: Array, moments: Array, firsts: pd.Series) 
     if zero_is_a_period:
         study.notices.append(
             DataWarning(
-                f"In {firsts.name!r}, 0 was taken to mean never treated, though 0 is also the first period."
+                f"In {firsts.name!r}, 0 was taken to mean never treated, though 0 is also the "
+                "first period."
             )
         )
     return np.where(zeros, np.inf, starts)

@@ -54,7 +54,8 @@ def _apply(
         values = policy[t - 1]
     if np.asarray(values).shape not in ((), (len(frame),)):
         raise DataError(
-            f"The policy must give one value of {column!r} for each row, not shape {np.asarray(values).shape}."
+            f"The policy must give one value of {column!r} for each row, not shape "
+            f"{np.asarray(values).shape}."
         )
     new = pd.Series(np.broadcast_to(np.asarray(values), len(frame)), frame.index, name=column)
     if new.isna().any():
@@ -104,8 +105,8 @@ def _as_levels(study: Study, t: int, new: pd.Series) -> Treatment | None:
             return None
     if (asked < 0).any():
         raise DataError(
-            f"The policy sets {new.name!r} to {listing(new[asked < 0].unique().tolist())}, which no "
-            f"row has. Its levels are {listing(coding.levels.labels)}."
+            f"The policy sets {new.name!r} to {listing(new[asked < 0].unique().tolist())}, which "
+            f"no row has. Its levels are {listing(coding.levels.labels)}."
         )
     return coding
 
@@ -123,13 +124,14 @@ def _reachable(rule: Rule, coding: Treatment, frame: pd.DataFrame) -> Array:
 
 
 def _require_a_modification(rule: Rule, frame: pd.DataFrame, new: pd.Series) -> None:
-    """A dose that ignores the one received is a point that no row has, so no weights can reach it."""
+    """A dose that ignores the one received is a point that no row has: no weights reach it."""
     rolled = frame.copy()
     rolled[new.name] = np.roll(frame[new.name], 1)
     if rule(rolled).equals(new):
         raise DataError(
-            f"The treatment {new.name!r} is continuous, so no row has just the value that the policy "
-            "sets. Give a policy that modifies the value received, or cut the treatment into levels."
+            f"The treatment {new.name!r} is continuous, so no row has just the value that the "
+            "policy sets. Give a policy that modifies the value received, or cut the treatment "
+            "into levels."
         )
 
 
@@ -163,8 +165,8 @@ def _require_followers(period: Period, on_course: Array) -> None:
         if (n := int(np.sum(period.follows & (whole.arm == a)))) < FEWEST_FOLLOWERS:
             raise DataError(
                 f"Too few rows follow the policy at {period.stage.name!r}: {count(n, 'row')} had "
-                f"followed it and got {whole.arms[a].label!r} there. Use fewer periods, or a policy "
-                "nearer to what happened."
+                f"followed it and got {whole.arms[a].label!r} there. Use fewer periods, or a "
+                "policy nearer to what happened."
             )
 
 

@@ -21,7 +21,8 @@ from directdml.study.study import Study
 ASSUMPTIONS = (
     "At each period, the history holds every common cause of that treatment and the outcome.",
     "Loss to follow-up is at random given the history.",
-    "Overlap: at each period, some rows with each history get the treatment that the policy asks for.",
+    "Overlap: at each period, some rows with each history get the treatment that the policy asks "
+    "for.",
 )
 
 
@@ -101,7 +102,8 @@ class Regime(Estimand):
         policy = getattr(self.policy, "__name__", None) or str(self.policy)
         description = Description(
             "mean under a treatment regime",
-            f"mean of {study.outcome_text(stages[-1])} if {', '.join(names)} followed the policy {policy}",
+            f"mean of {study.outcome_text(stages[-1])} if {', '.join(names)} followed the policy "
+            f"{policy}",
             ASSUMPTIONS,
             details={"treatments": names, "policy": policy},
             null=None,

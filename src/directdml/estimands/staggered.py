@@ -122,8 +122,9 @@ class StaggeredDiD(Estimand):
             )
         if not any(cell.since >= 0 for cell in stages):
             raise DataError(
-                f"No cohort of {study.columns['first treated period']!r} is seen before and after its "
-                "treatment beside untreated units. Check that it is on the scale of the time column."
+                f"No cohort of {study.columns['first treated period']!r} is seen before and after "
+                "its treatment beside untreated units. Check that it is on the scale of the time "
+                "column."
             )
         _mention_tiny_cohorts(study, panel, {cell.cohort for cell in stages})
         description = Description(
@@ -139,7 +140,8 @@ class StaggeredDiD(Estimand):
             facts=(
                 (
                     "Panel",
-                    f"{len(panel.cohort):,} units, {len(panel.periods)} periods; {self.control} treated as controls",
+                    f"{len(panel.cohort):,} units, {len(panel.periods)} periods; {self.control} "
+                    "treated as controls",
                 ),
             ),
         )
@@ -210,9 +212,9 @@ def _mention_tiny_cohorts(study: Study, panel: Panel, cohorts: set[int]) -> None
     if tiny:
         study.notices.append(
             EstimationWarning(
-                f"The cohorts {listing(panel.periods[g] for g in tiny)} have under {TINY} clusters. "
-                "Their cells use linear models and have rough intervals; a cohort of one cluster is "
-                "taken to be as noisy as a control cluster."
+                f"The cohorts {listing(panel.periods[g] for g in tiny)} have under {TINY} "
+                "clusters. Their cells use linear models and have rough intervals; a cohort of "
+                "one cluster is taken to be as noisy as a control cluster."
             )
         )
 

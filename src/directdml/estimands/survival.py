@@ -25,7 +25,8 @@ STAGE = "hazard"
 FEW_AT_RISK = 10
 ASSUMPTIONS = (
     *UNCONFOUNDED,
-    "Given the treatment and the covariates, censoring says nothing about when the event would come.",
+    "Given the treatment and the covariates, censoring says nothing about when the event would "
+    "come.",
 )
 
 
@@ -98,7 +99,8 @@ class Survival(OfTreatment):
             facts=(
                 (
                     "Events",
-                    f"{int(follow_up.event.sum()):,}, on a grid of {len(curves.table.ends)} intervals",
+                    f"{int(follow_up.event.sum()):,}, on a grid of {len(curves.table.ends)} "
+                    "intervals",
                 ),
             ),
             curve=True,
@@ -115,7 +117,7 @@ class _Curves:
     times: tuple[float, ...]
 
     def _surviving(self, gamma: Array, arm: int) -> Array:
-        """Each person's chance of outliving each interval, having reached it: (intervals, people)."""
+        """The chance of outliving each interval, having reached it: (intervals, people)."""
         term = [term.arm[0] for term in self.people.terms].index(arm)
         return 1 - np.clip(self.table.by_person(gamma[1 + term]), 0, 1)
 

@@ -106,13 +106,14 @@ def _carefully(
         too_short = len(row) < width and (len(row) == 1 or not drops_trailing)
         if too_short or any(cell.strip() for cell in row[len(header) :]):
             raise DataError(
-                f"Line {line} of {name!r} has {count(len(row), 'cell')}, and the header has {width}. "
-                f"Look for a missing quote, or a stray {delimiter!r}."
+                f"Line {line} of {name!r} has {count(len(row), 'cell')}, and the header has "
+                f"{width}. Look for a missing quote, or a stray {delimiter!r}."
             )
     if short:
         notices.append(
             DataWarning(
-                f"{count(len(short), 'line')} of {name!r} end early. Their last cells were read as empty."
+                f"{count(len(short), 'line')} of {name!r} end early. Their last cells were read "
+                "as empty."
             )
         )
     padded = [row + [""] * (len(header) - len(row)) for row in lines.values()]

@@ -116,7 +116,7 @@ class _Column:
         return dates
 
     def _holds_codes(self) -> bool:
-        """Whether cells that differ would become one number: 01 and 1, or among words, 2.1 and 2.10."""
+        """Whether unlike cells would become one number: 01 and 1, or among words, 2.1 and 2.10."""
         padded = pc.any(pc.match_substring_regex(self.cells, r"^0\d")).as_py()
         if self.plain is not None and not padded:
             return False

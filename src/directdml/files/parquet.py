@@ -17,7 +17,7 @@ _UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")
 
 
 def _part_schemas(folder: Path) -> list[pa.Schema]:
-    """Readers take the columns from the first part alone, so every part is checked against the rest."""
+    """Readers take the columns from the first part alone, so the others are checked against it."""
     parts = [
         path
         for path in sorted(folder.rglob("*"))

@@ -23,7 +23,7 @@ _NO_ANSWER = re.compile(
 
 
 def _as_categories(series: pd.Series, labels: Mapping[object, str]) -> pd.Series:
-    """Each label keeps its code, so the column serves as a number too. Other codes label themselves."""
+    """Each label keeps its code, so it serves as a number too. Other codes label themselves."""
     codes = sorted(series.dropna().unique())
     labelled = series.dropna().isin(list(labels))
     if not labelled.any() or (labelled.mean() < MOSTLY and len(codes) > 2):
@@ -49,8 +49,8 @@ def _no_answer_notices(series: pd.Series, labels: Mapping[object, str]) -> list[
     found = listing(f"{show(code)} = {labels[code]}" for code in series[rows].unique())
     return [
         DataWarning(
-            f"Column {series.name!r} has {found} in {count(int(rows.sum()), 'row')}. Before using it "
-            "as a number, set those to missing."
+            f"Column {series.name!r} has {found} in {count(int(rows.sum()), 'row')}. Before using "
+            "it as a number, set those to missing."
         )
     ]
 

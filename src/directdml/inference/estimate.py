@@ -146,7 +146,7 @@ def odds_ratio(treated: Estimate, control: Estimate) -> Estimate:
 
 
 def fieller_interval(figures: Figures, level: float) -> tuple[float, float]:
-    """The θ at which numerator − θ·denominator is not significant, or the least interval round them.
+    """The θ at which numerator − θ·denominator is not significant, or an interval round them.
 
     If the denominator is not itself significant they are unbounded, and may have a hole.
     """

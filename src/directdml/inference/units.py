@@ -11,10 +11,9 @@ from directdml.compute.parts import Parts
 from directdml.risk.problem import Array
 
 
-def _survey(keys: tuple[Array, Array | None]) -> tuple[int, Array | None]:
+def _survey(keys: tuple[Array, Array]) -> tuple[int, Array]:
     position, cluster = keys
-    mixed = position.astype(np.uint64) * (np.uint64(1) if cluster is None else cluster)
-    return int(mixed.sum()) + len(position), None if cluster is None else pd.unique(cluster)
+    return int(((1 + position.astype(np.uint64)) * cluster).sum()), pd.unique(cluster)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +29,10 @@ class Units:
     checksum: int
 
     @staticmethod
-    def of(keys: Parts[tuple[Array, Array | None]], n_rows: int, row_labels: pd.Index) -> Units:
+    def of_clusters(keys: Parts[tuple[Array, Array]], row_labels: pd.Index) -> Units:
         """`keys` gives the positions and the cluster keys of the rows that take part."""
         checksums, found = zip(*keys.each(_survey), strict=True)
         checksum = sum(checksums) % 2**64
-        if found[0] is None:
-            return Units(min(n_rows, keys.most_units or n_rows), None, row_labels, checksum)
         clusters = pd.Index(np.unique(np.concatenate(found)))
         return Units(len(clusters), clusters, row_labels, checksum)
 

@@ -66,7 +66,8 @@ class CATE:
     def describe(self) -> str:
         names = words.listed([str(column) for column in self.columns])
         found = "varies with" if self.shares.any() else "shows no sign of varying with"
-        return f"The effect {found} {names}. The held-out calibration slope is {words.brief(self.calibration)}."
+        slope = words.brief(self.calibration)
+        return f"The effect {found} {names}. The held-out calibration slope is {slope}."
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -101,7 +102,8 @@ class Policy:
         whole = repeats[0].problem
         if Groups.of(whole).arms is None:
             raise DataError(
-                f"A policy chooses between two arms, which {type(fit.estimand).__name__} does not compare."
+                f"A policy chooses between two arms, which {type(fit.estimand).__name__} does not "
+                "compare."
             )
         self._features, self.cost = Features.of(fit, columns), cost
         net = [replace(RowScores.of(s), value=s.score - cost * whole.population) for s in repeats]

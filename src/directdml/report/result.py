@@ -279,7 +279,7 @@ class Result(Estimate, Findings):
     def policy(
         self, columns: Iterable[object] | None = None, *, depth: int = 2, cost: float = 0
     ) -> Policy:
-        """A shallow tree that says whom to treat, if treating one row costs `cost`; see `Policy`."""
+        """A shallow tree that says whom to treat, if treating a row costs `cost`; see `Policy`."""
         with workers(None):
             found = Policy(self._fit, columns, depth, cost)
         self._keep_for_report(page.section("Whom to treat", code=str(found)), None)

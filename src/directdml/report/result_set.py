@@ -74,7 +74,7 @@ class ResultSet(Findings):
         return estimate_from(self._figures, self._place(label), live)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The estimates with pointwise and simultaneous intervals. A spline is drawn as its curve."""
+        """The estimates with pointwise and simultaneous intervals. A spline shows its curve."""
         table, asked, notes = self.table(), self._record["question"], self._record["notes"]
         if "curve" in self._record["parts"] and len(self) > 2:
             return plots.along_axis({"": self.curve}, "Effect", True, asked["null"], ax)

@@ -28,7 +28,7 @@ class DoseScale:
             return DoseScale()
         origin = (low * high - middle**2) / lean  # log|d − origin| makes the three symmetric.
         nearest = abs((low if lean > 0 else high) - origin)
-        # A heap at the end of the range puts the origin on it, and then the other rows set the width.
+        # A heap at the end of the range puts the origin on it. Then the other rows set the width.
         apart = np.abs(dose - origin)
         return DoseScale(
             origin,

@@ -26,6 +26,7 @@ class _Tally(NamedTuple):
     weightless: int
     incomplete: int
     gaps_by_role: Array
+    checksum: int
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,14 @@ class Admission:
     """A row with a gap in a role of `required` is left out. Each has its spellings of a gap.
 
     `means` are those of the source's and the target's raw weights, and `n_source` counts the
-    source's rows that take part.
+    source's rows that take part. `checksum` tells one set of such rows from another.
     """
 
     columns: dict[str, Hashable]
     required: dict[str, frozenset[str]]
     means: tuple[float, float] = (1.0, 1.0)
     n_source: int = 0
+    checksum: int = 0
 
     @staticmethod
     def fit(
@@ -68,7 +70,9 @@ class Admission:
             rows = count(tally.weightless, "row")
             notices.append(DataWarning(f"Left out {rows} with sampling weight zero."))
         means = tuple(tally.weight / np.maximum(tally.kept, 1))
-        return replace(rule, means=means, n_source=int(source_rows)), notices
+        return replace(
+            rule, means=means, n_source=int(source_rows), checksum=tally.checksum
+        ), notices
 
     def column(self, role: str, chunk: Chunk) -> pd.Series | None:
         """The column with this role. A target sample need not have it."""
@@ -96,7 +100,8 @@ class Admission:
 
     def _tally(self, chunk: Chunk) -> _Tally:
         gaps = self._gaps(chunk)
-        weights = self._weighed(chunk.keep(np.asarray(~gaps.any(axis=0)))).weights
+        complete = self._weighed(chunk.keep(np.asarray(~gaps.any(axis=0))))
+        weights = complete.weights
         sample, kept = np.eye(2)[int(chunk.target)], int(np.count_nonzero(weights))
         return _Tally(
             kept=kept * sample,
@@ -104,6 +109,7 @@ class Admission:
             weightless=len(weights) - kept,
             incomplete=len(chunk.frame) - len(weights),
             gaps_by_role=gaps.sum(axis=1),
+            checksum=int(np.sum(1 + complete.position, where=weights > 0)),
         )
 
     def __call__(self, chunk: Chunk) -> Chunk:

@@ -15,7 +15,7 @@ MATERIAL = 0.1
 
 
 def nests_in_clusters(pilot: Problem) -> bool:
-    """Whether many rows have a level that only their cluster has, and the treatment varies in it."""
+    """Whether many rows have a level peculiar to their cluster, with treatment varying in it."""
     if pilot.cluster is None:
         return False
     nested = np.zeros(len(pilot), bool)

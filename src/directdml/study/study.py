@@ -120,8 +120,12 @@ class Study:
     @cached_property
     def units(self) -> Units:
         table = self.table
-        keys = partial(_positions_and_clusters, self.admission)
-        return Units.of(self.chunks.map(keys), table.n_rows, table.row_labels)
+        if "cluster" not in self.columns:
+            n_units = min(table.n_rows, self.chunks.most_units or table.n_rows)
+            return Units(n_units, None, table.row_labels, self.admission.checksum)
+        return Units.of_clusters(
+            self.chunks.map(partial(_positions_and_clusters, self.admission)), table.row_labels
+        )
 
     @cached_property
     def _given_folds(self) -> Levels | None:
@@ -210,8 +214,8 @@ class Study:
         return tuple(arms)
 
 
-def _positions_and_clusters(admission: Admission, chunk: Chunk) -> tuple[Array, Array | None]:
-    return chunk.position, cluster_keys(admission, chunk)
+def _positions_and_clusters(admission: Admission, chunk: Chunk) -> tuple[Array, Array]:
+    return chunk.position, np.asarray(cluster_keys(admission, chunk))
 
 
 def open_study(

@@ -91,8 +91,8 @@ class NumberReader:
             kind = "numbers" if self.day_first is None else "dates"
             raise DataError(
                 f"Column {series.name!r} holds {kind}, but has {values[stray[0]]!r} in "
-                f"{name_rows(series.index, codes == stray[0])}. Correct it or leave the cell empty, "
-                "or make the column a category if it holds codes."
+                f"{name_rows(series.index, codes == stray[0])}. Correct it or leave the cell "
+                "empty, or make the column a category if it holds codes."
             )
         return np.array([*numbers, np.nan], float)[codes]
 

@@ -90,7 +90,7 @@ class Levels:
         return None
 
     def happened(self) -> int | None:
-        """Which of one or two levels means that an event came. If none does, a code that no row has."""
+        """Which of one or two levels means an event. If none does, a code that no row has."""
         events = [code for code, key in enumerate(self.keys) if key in _YES | _EVENTS]
         others = [code for code, key in enumerate(self.keys) if key in _NO | _NO_EVENTS]
         if len(events) <= 1 and len(events) + len(others) == len(self) and len(others) <= 1:

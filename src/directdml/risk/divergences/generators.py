@@ -177,7 +177,7 @@ def resolve(divergence: str | Generator, signed: bool) -> Generator:
 
 
 def generator_for(divergence: str | Generator, problem: Problem) -> Generator:
-    """As `resolve`. An α that is a probability gets the logistic likelihood unless told otherwise."""
+    """As `resolve`. An α that is a probability gets the logistic likelihood by default."""
     ceiling = min(arm.ceiling for arm in problem.arms)
     if np.isfinite(ceiling) and divergence in ("auto", "kl", "tailored"):
         return Bounded(0, ceiling)
