@@ -12,7 +12,7 @@ from benchmarks.stored import forget_ours
 
 SUITES = (
     "accuracy", "studies", "coverage", "estimands", "effects", "stability", "targeting", "ratios",
-    "speed", "scaling",
+    "speed", "latency", "scaling", "release",
 )  # fmt: skip
 
 

@@ -38,6 +38,7 @@ def _simulated(draws: pd.DataFrame, quick: bool) -> pd.DataFrame:
             continue
         best = rmse.drop(OURS).idxmin()
         peer, ratios[name] = here[here.method == best], rmse / rmse[best]
+        over_oracle = _rmse(ours.error) / _rmse(ours.oracle - ours.truth)
         own.append(
             {
                 "Design": name,
@@ -45,9 +46,7 @@ def _simulated(draws: pd.DataFrame, quick: bool) -> pd.DataFrame:
                 "Draws": ours.estimate.notna().sum(),
                 "Bias": f"{ours.error.mean():.2g}",
                 "RMSE": f"{_rmse(ours.error):.3g}",
-                "Over the oracle's": f"{_rmse(ours.error) / _rmse(ours.oracle - ours.truth):.2f}".replace(
-                    "nan", ""
-                ),
+                "Over the oracle's": "" if np.isnan(over_oracle) else f"{over_oracle:.2f}",
                 "Coverage %": _coverage(ours),
                 "Width": f"{ours.width.median():.3g}",
                 "Seconds": f"{ours.seconds.median():.1f}",
@@ -97,10 +96,10 @@ def _public(draws: pd.DataFrame, quick: bool) -> None:
             cell = f"{here.error.abs().mean():.3f}, {here.width.median():.2f}"
             row[f"{name.upper()}: MAE, width"] = cell if len(here) else ""
         cells = [
-            f"{r.estimate:,.0f} ± {r.std_error:,.0f}"
+            f"{r.estimate:,.0f} ± {r.reach:,.0f}"
             for r in own[own.design == "nsw-cps"].itertuples()
         ]
-        rows.append(row | {"NSW–CPS: estimate ± se": "".join(cells)})
+        rows.append(row | {"NSW–CPS: 95% interval": "".join(cells)})
     publish("accuracy-public", pd.DataFrame(rows), quick)
     last, acic = (draws[draws.design == name] for name in ("ihdp-last", "acic-2017"))
     strong, weak = (acic[acic.draw % 2 == odd].error for odd in (1, 0))

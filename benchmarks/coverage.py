@@ -19,7 +19,8 @@ def _covers(data: pd.DataFrame, seed: int, **options: str) -> bool:
         data, dd.ATE("d"), outcome="y", covariates=["x0", "x1"], riesz="linear",
         regressor="linear", repeats=1, random_state=seed, n_jobs=1, **options,
     )  # fmt: skip
-    return abs(result.estimate - 1) < 1.96 * result.std_error
+    low, high = result.conf_int()
+    return low <= 1 <= high
 
 
 def _draw(seed: int) -> dict[tuple[str, str], bool]:

@@ -31,6 +31,7 @@ class Draw:
     truth: float
     target: pd.DataFrame | None = None
     oracle: float = np.nan
+    effects: np.ndarray | None = None
 
 
 def gaussian(rng: np.random.Generator, n: int, p: int, rho: float = 0.3) -> np.ndarray:

@@ -18,7 +18,9 @@ def ihdp(index: int, folder: Path) -> Draw:
     """IHDP (Hill 2011), from `ihdp/ihdp_npci_<k>.csv`. The truth is in-sample."""
     raw = np.loadtxt(folder / "ihdp" / f"ihdp_npci_{index + 1}.csv", delimiter=",")
     truth = float(np.mean(raw[:, 4] - raw[:, 3]))
-    return Draw(table(raw[:, 5:], y=raw[:, 1], d=raw[:, 0]), "ate", truth)
+    return Draw(
+        table(raw[:, 5:], y=raw[:, 1], d=raw[:, 0]), "ate", truth, effects=raw[:, 4] - raw[:, 3]
+    )
 
 
 def ihdp_last(index: int, folder: Path) -> Draw:
@@ -30,7 +32,7 @@ def ihdp_last(index: int, folder: Path) -> Draw:
 
 
 def acic_2017(index: int, folder: Path) -> Draw:
-    """One draw of a setting of ACIC 2017 (Hahn, Dorie and Murray). Odd ones are strongly confounded."""
+    """A draw of a setting of ACIC 2017 (Hahn, Dorie and Murray). Odd ones confound strongly."""
     stored = np.load(folder / "acic-2017.npz")
     x = pd.get_dummies(pd.read_csv(folder / "acic-2017-covariates.csv.gz"), drop_first=True)
     data = table(x.to_numpy(float), y=stored["y"][index], d=1.0 * stored["z"][index])
@@ -45,8 +47,11 @@ def acic(index: int) -> Draw:
     folder = Path(datasets.__file__).parent / "data" / "acic_challenge_2016"
     means = pd.read_csv(folder / f"zymu_{index + 1}.csv")
     d = data.a.to_numpy(float)
-    truth = float((means["mu1"] - means["mu0"])[d == 1].mean())
-    return Draw(table(data.X.to_numpy(float), y=data.y.to_numpy(float), d=d), "att", truth)
+    effects = (means["mu1"] - means["mu0"]).to_numpy()
+    truth = float(effects[d == 1].mean())
+    return Draw(
+        table(data.X.to_numpy(float), y=data.y.to_numpy(float), d=d), "att", truth, effects=effects
+    )
 
 
 def nsw_cps() -> Draw:

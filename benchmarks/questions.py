@@ -1,4 +1,4 @@
-"""A linear and a nonlinear design, with a known truth, for each estimand beyond the average effect."""
+"""A linear and a nonlinear design, with a known truth, for each further estimand."""
 
 from __future__ import annotations
 
@@ -182,7 +182,7 @@ def survival(rng: Generator, n: int, curved: bool) -> tuple[pd.DataFrame, Any]:
 
 @dataclass(frozen=True)
 class OverTime:
-    """A confounder that each treatment moves, and that drives the next one and the loss to follow-up."""
+    """A confounder that each treatment moves, and that drives the next one and drop-out."""
 
     periods: int
 

@@ -1,4 +1,4 @@
-"""The usual answers to the further questions. Each takes a table, and returns the same numbers as we do."""
+"""The usual answers to the further questions. Each maps a table to the estimates we give."""
 
 from __future__ import annotations
 
@@ -114,7 +114,7 @@ def weighted_kaplan_meier(table: pd.DataFrame) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class MultipliedRegime(dd.Regime):
-    """Our own estimator and outcome models, but with α the product of fitted inverse propensities."""
+    """Our estimator and outcome models, with α the product of fitted inverse propensities."""
 
     kind: str = "linear"
 

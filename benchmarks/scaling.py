@@ -11,16 +11,20 @@ from typing import Any
 import pandas as pd
 
 import directdml as dd
-from benchmarks.measure import best_of, measure
-from benchmarks.speed import large
+from benchmarks.measure import Measure, best_of, measure
 from benchmarks.tables import publish
+from benchmarks.timed import large
 
 WORKER_BYTES = 600_000_000
 PARTITION_ROWS = 50_000
 
 
 def _fit(learner: Any, data: pd.DataFrame) -> None:
-    learner.set_params(estimand=dd.ATE("d")).fit(data).predict(data)
+    if learner is None:
+        dd.estimate(data, dd.ATE("d"), outcome="y")
+    else:
+        data = data.drop(columns="y")
+        learner.set_params(estimand=dd.ATE("d")).fit(data).predict(data)
 
 
 def _traced(call: Any) -> int:
@@ -39,14 +43,16 @@ def _growth(quick: bool) -> None:
         dd.MatchingRiesz(5), dd.PropensityRiesz(), dd.TelescopingRiesz(),
         dd.StackedRiesz([dd.LinearRiesz(), dd.LinearRiesz(basis="polynomial")]),
     ]  # fmt: skip
-    for learner in learners:
+    for learner in [*learners, None]:
         p = 3 if isinstance(learner, dd.MatchingRiesz) else 10
-        tables = [large(size, p, True, curved=True).drop(columns="y") for size in (n, 10 * n)]
+        tables = [large(size, p, True, curved=True) for size in (n, 10 * n)]
         calls = [partial(_fit, learner, data) for data in tables]
-        small, big = (best_of(2, call).seconds for call in calls)
+        small, big = best_of(2, calls[0]).seconds, measure(calls[1]).seconds
         rows.append(
             {
-                "Learner": f"`{type(learner).__name__}`",
+                "Learner": "the whole default"
+                if learner is None
+                else f"`{type(learner).__name__}`",
                 f"Seconds at {n:,}": f"{small:.2f}",
                 f"Seconds at {10 * n:,}": f"{big:.2f}",
                 "Time ratio": f"{big / small:.1f}",
@@ -56,35 +62,48 @@ def _growth(quick: bool) -> None:
     publish("growth", pd.DataFrame(rows), quick)
 
 
-def _beyond_memory(quick: bool) -> None:
+def parts_for(quick: bool, p: int) -> int:
+    """How many partitions make a table twice the size of both workers' memory."""
+    return 2 if quick else 4 * WORKER_BYTES // (PARTITION_ROWS * (p + 2) * 8) + 1
+
+
+def timed_on_cluster(parts: int, p: int, curved: bool, **options: Any) -> Measure:
+    """One ATE from Parquet files, on two workers of one thread each."""
     import dask.dataframe
     from distributed import Client, LocalCluster
 
-    size = PARTITION_ROWS * 52 * 8
-    count = 2 if quick else 4 * WORKER_BYTES // size + 1
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with tempfile.TemporaryDirectory() as folder:
-        for k in range(count):
-            part = large(PARTITION_ROWS, 50, True, seed=k)
-            part.to_parquet(
-                Path(folder) / f"{k:04}.parquet", compression=None, use_dictionary=False
-            )
+        for k in range(parts):
+            part = large(PARTITION_ROWS, p, True, curved, seed=k)
+            path = Path(folder) / f"{k:04}.parquet"
+            part.to_parquet(path, compression=None, use_dictionary=False)
         with (
-            LocalCluster(n_workers=2, memory_limit=WORKER_BYTES, **options) as cluster,
+            LocalCluster(n_workers=2, memory_limit=WORKER_BYTES, **local) as cluster,
             Client(cluster),
         ):
             data = dask.dataframe.read_parquet(folder)
-            linear = {"riesz": "linear", "regressor": "linear", "folds": 2}
-            found = measure(lambda: dd.estimate(data, dd.ATE("d"), outcome="y", **linear))
-    row = {
-        "Rows": f"{found.value.n:,}",
-        "Table, GB": f"{count * size / 1e9:.2f}",
-        "Workers' limit, GB": f"2 × {WORKER_BYTES / 1e9:.1f}",
-        "Seconds": f"{found.seconds:.0f}",
-        "Added on the client, MB": f"{found.peak / 1e6:.0f}",
-        "Estimate (truth 1)": f"{found.value.estimate:.4f} ± {found.value.std_error:.4f}",
-    }
-    publish("cluster", pd.DataFrame([row]), quick)
+            return measure(lambda: dd.estimate(data, dd.ATE("d"), outcome="y", **options))
+
+
+def _beyond_memory(quick: bool) -> None:
+    linear, rows = {"riesz": "linear", "regressor": "linear", "folds": 2}, []
+    for work, parts, p, curved, options in (
+        ("linear", parts_for(quick, 50), 50, False, linear),
+        ("default, nonlinear design", 2 if quick else 100, 10, True, {}),
+    ):
+        found = timed_on_cluster(parts, p, curved, **options)
+        low, high = found.value.conf_int()
+        rows.append(
+            {
+                "Fit": work,
+                "Table": f"{found.value.n:,} × {p}, {found.value.n * (p + 2) * 8 / 1e9:.1f} GB",
+                "Seconds": f"{found.seconds:.0f}",
+                "Added on the client, MB": f"{found.peak / 1e6:.0f}",
+                "95% interval (truth 1)": f"{low:.4f} to {high:.4f}",
+            }
+        )
+    publish("cluster", pd.DataFrame(rows), quick)
 
 
 def run(quick: bool) -> None:

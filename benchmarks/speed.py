@@ -6,36 +6,23 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 import directdml as dd
 from benchmarks import peers, public
 from benchmarks.accuracy import default
-from benchmarks.designs import Draw, gaussian, table
+from benchmarks.designs import Draw
 from benchmarks.measure import Measure, best_of, measure
 from benchmarks.tables import publish
-
-
-def large(n: int, p: int, mixed: bool, curved: bool = False, seed: int = 0) -> pd.DataFrame:
-    """The effect is 1. Mixed covariates are correlated, with a third skewed and a third binary."""
-    rng = np.random.default_rng(seed)
-    x = gaussian(rng, n, p, 0.5 if mixed else 0.0)
-    index = x @ np.resize([1.0, -0.5, 0.7], p) / np.sqrt(p)
-    bend = np.cos(2 * x[:, 0]) if curved else 0.0
-    d = (rng.random(n) < expit(0.7 * index + 0.5 * bend - 0.5)).astype(float)
-    if mixed:
-        x[:, 1::3], x[:, 2::3] = np.exp(0.6 * x[:, 1::3]), x[:, 2::3] > 0.7
-    return table(x, y=d + x.sum(axis=1) / np.sqrt(p) + bend + rng.normal(size=n), d=d)
+from benchmarks.timed import large
 
 
 def _row(work: str, ours: Measure, peer: str, theirs: Measure, note: str) -> dict[str, str]:
     return {
         "Work": work,
-        "Ours, s": f"{ours.seconds:.2f}",
+        "Ours, s": f"{ours.seconds:.3g}",
         "Peer": peer,
-        "Peer, s": f"{theirs.seconds:.2f}",
+        "Peer, s": f"{theirs.seconds:.3g}",
         "Speed-up": f"{theirs.seconds / ours.seconds:.1f}",
         "Added MB: ours, peer": f"{ours.peak / 1e6:,.0f}, {theirs.peak / 1e6:,.0f}",
         "Check": note,
@@ -53,16 +40,17 @@ def _linear_work(n: int, mixed: bool) -> Iterator[dict[str, str]]:
         return ec.calibrate(controls, treated, objective=ec.Objective.ENTROPY)
 
     ours = best_of(4, lambda: dd.balancing_weights(data, dd.ATT("d"), covariates=names))
-    note = f"imbalance {ours.value._rowwise.balance(shapes=False).smd_after.abs().max():.0e}"
+    note = f"imbalance {ours.value.balance().smd_after[names].abs().max():.0e}"
     yield _row(
         f"Entropy balancing, {size}", ours, "empirical_calibration", best_of(4, calibrate), note
     )
 
     draw = Draw(data, "ate", 1.0)
-    ours = best_of(2, lambda: default(draw, 0, riesz="linear", regressor="linear"))
+    ours = best_of(2, lambda: default(draw, 0, riesz="linear", regressor="linear", repeats=1))
+    times = 1 if n > 100_000 else 2
     rivals = {
-        "DoubleML, linear": measure(lambda: peers.doubleml("linear", draw, 0)),
-        "dml-rs, linear": measure(lambda: peers.dml_rs(draw, 0, linear=True)),
+        "DoubleML, linear": best_of(times, lambda: peers.doubleml("linear", draw, 0)),
+        "dml-rs, linear": best_of(times, lambda: peers.dml_rs(draw, 0, linear=True)),
     }
     quicker = min(rivals, key=lambda name: rivals[name].seconds)
     note = f"added memory {ours.peak / data.memory_usage().sum():.1f} × the input"
@@ -91,7 +79,10 @@ def run(quick: bool) -> None:
     n = 20_000 if quick else 1_000_000
     default(Draw(large(300, 3, False), "ate", 1.0), 0, repeats=1)  # Imports are not timed.
     peers.doubleml("linear", Draw(large(300, 3, False), "ate", 1.0), 0)
-    rows = [*_linear_work(n, False), *_linear_work(n, True), *_default_work(n // 5)]
+    rows = [*_linear_work(n, False), *_linear_work(n, True)]
+    if not quick:
+        rows += [*_linear_work(20_000, True), *_linear_work(2000, True)]
+    rows += _default_work(n // 5)
     command = [sys.executable, "-m", "directdml", "--help"]
     start = best_of(5, lambda: subprocess.run(command, capture_output=True, check=True))
     rows.append({"Work": "`directdml --help`", "Ours, s": f"{start.seconds:.2f}"})

@@ -136,11 +136,9 @@ class Study:
 
 
 def _moved(x: np.ndarray) -> np.ndarray:
-    return (
-        0.9 * x + 0.4 * (np.arange(x.shape[1]) < 2)
-        if x.shape[1] < 6
-        else x + 0.4 * (np.arange(x.shape[1]) < 2)
-    )
+    """The covariates of the target population: shifted, and narrower if they are few."""
+    spread = 0.9 if x.shape[1] < 6 else 1.0
+    return spread * x + 0.4 * (np.arange(x.shape[1]) < 2)
 
 
 def one(design: str, method: str, seed: int) -> Row:
@@ -195,7 +193,8 @@ def run(quick: bool) -> None:
     fitted = draws[draws.covered.notna()]
     few = fitted.few.astype(bool)
     print(
-        f"{len(draws) - len(fitted)} failed; with under ten clusters in an arm, {few.sum()} cover {percent(fitted.covered[few])}"
+        f"{len(draws) - len(fitted)} failed; with under ten clusters in an arm, {few.sum()} cover "
+        f"{percent(fitted.covered[few])}"
     )
     draws = fitted[~few].assign(
         rows=lambda t: pd.cut(

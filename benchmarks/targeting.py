@@ -44,14 +44,14 @@ def _draw(design: str, seed: int) -> list[dict[str, object]]:
             data, dd.ATE("d"), outcome="y", riesz="linear", regressor="linear",
             repeats=1, random_state=seed, n_jobs=1, **options,
         )  # fmt: skip
-        miss = result.estimate - 1
+        miss, (low, high) = result.estimate - 1, result.conf_int()
         rows.append(
             {
                 "Design": design,
                 "Targeting": method,
                 "distance": np.mean((result.influence + result.estimate - oracle) ** 2),
                 "square": miss**2,
-                "covered": abs(miss) < 1.96 * result.std_error,
+                "covered": low <= 1 <= high,
             }
         )
     return rows
