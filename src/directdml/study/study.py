@@ -235,6 +235,7 @@ def open_study(
     table = Table.open(data, target).with_index_levels([*wanted.values(), *(names or [])])
     columns = roles.assign_roles(table, wanted)
     required = [role for role in columns if role not in (*roles.DESIGN, *may_be_missing)]
+    required.sort(key=lambda role: role != "outcome")
     admission, notices = Admission.fit(table, columns, required, missing)
     listed = None if names is None else roles.listed_covariates(table, names, columns)
     chunks = table.chunks.map(admission).kept()

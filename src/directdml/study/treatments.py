@@ -25,7 +25,8 @@ def _tally(column: Hashable, chunk: Chunk) -> pd.DataFrame:
     first = np.empty(len(values), np.intp)
     first[codes[::-1]] = np.arange(len(codes))[::-1]
     table = {"weight": np.bincount(codes, chunk.weights), "rows": np.bincount(codes)}
-    frame = pd.DataFrame(table, pd.Index(values, dtype=object))
+    # In an index, pandas would turn a Stata or SPSS label into plain text, and lose its code.
+    frame = pd.DataFrame(table).assign(level=pd.Series(values, dtype=object))
     return frame.assign(first=list(chunk.frame.index[first])).head(1000)
 
 
@@ -42,7 +43,7 @@ class Treatment:
     @staticmethod
     def read(chunks: Parts[Chunk], column: Hashable, role: str = "treatment") -> Treatment:
         tally = pd.concat(chunks.each(partial(_tally, column)))
-        levels = Levels.of(tally.index)
+        levels = Levels.of(tally.level)
         if len(levels) > MOST_LEVELS:
             doses = f"Use AME({column!r}) or Shift({column!r}, by), or code it as two arms."
             raise DataError(
@@ -54,7 +55,7 @@ class Treatment:
                 f"The {role} {column!r} has only one arm, {listing(levels.labels)}, "
                 "so there is nothing to compare it with."
             )
-        grouped = tally.groupby(levels.codes(tally.index.to_series()))
+        grouped = tally.groupby(levels.codes(tally.level))
         sums, first = grouped[["weight", "rows"]].sum(), grouped["first"].first()
         census = ", ".join(
             f"{label!r} ({count(n, 'row')}{f', first in row {row}' if n < 4 else ''})"
