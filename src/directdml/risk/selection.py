@@ -166,13 +166,17 @@ class _Search:
                 self.add_parent(tuple(self.atoms[places[k]] for k in lead.factors), lead.rivals)
         return len(self.parents) > before
 
-    def _sharpen(self, parent: Product, atom: Atom) -> Atom:
-        """Move a step to the best cut near its quantile."""
+    def _sharpen(self, others: Product, atom: Atom) -> Atom:
+        """Move a step or a sign to the best cut near its quantile, given the other factors."""
         values, n = self.u[:, atom.column], len(self.u)
         order = np.argsort(-values)
-        column = (_multiply(parent, self.u) * self.root)[order]
+        column = (_multiply(others, self.u) * self.root)[order]
         inner, norms = np.cumsum(column * self.residual[order]), np.cumsum(column**2)
-        left = norms - (np.cumsum(column[:, None] * self.basis[order], axis=0) ** 2).sum(axis=1)
+        overlap = np.cumsum(column[:, None] * self.basis[order], axis=0)
+        if atom.kind == "sign":
+            inner, overlap = 2 * inner - inner[-1], 2 * overlap - overlap[-1]
+            norms = np.full(n, norms[-1])
+        left = norms - (overlap**2).sum(axis=1)
         values, ranks = values[order], np.arange(n - 1)
         near = np.abs(ranks - np.sum(values > atom.knot)) < 0.15 * n
         near &= (values[:-1] > values[1:]) & (ranks >= 10) & (ranks < n - 10)
@@ -181,6 +185,14 @@ class _Search:
             return atom
         best = ranks[near][np.argmax(inner[:-1][near] ** 2 / left[:-1][near])]
         return atom._replace(knot=float(values[best] + values[best + 1]) / 2)
+
+    def _sharpened(self, product: Product) -> Product:
+        """A step that is already in a parent has been moved before. A screened sign has not."""
+        factors = list(product)
+        for k, atom in enumerate(product):
+            if atom.kind == "sign" or (atom.kind == "step" and k == len(product) - 1):
+                factors[k] = self._sharpen((*factors[:k], *factors[k + 1 :]), atom)
+        return tuple(factors)
 
     def _variance(self, column: Array, gain: float) -> float:
         by_row = float(column**2 @ self.residual**2)
@@ -206,10 +218,8 @@ class _Search:
             i, k = np.unravel_index(merit.argmax(), merit.shape)
             if merit[i, k] <= 0:
                 break
-            merit[i, k], atom = 0.0, self.atoms[k]
-            if atom.kind == "step":
-                atom = self._sharpen(self.parents[i], atom)
-            product = (*self.parents[i], atom)
+            merit[i, k] = 0.0
+            product = self._sharpened((*self.parents[i], self.atoms[k]))
             column = self.orthogonal(_multiply(product, self.u) * self.root)
             column /= max(np.linalg.norm(column), 1e-12)
             gain = float(column @ self.residual)
