@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import directdml as dd
-from directdml.default.capping import TRUST, choose_limits
+from directdml.default.capping import choose_limits
 
 
 @pytest.fixture(scope="module")
@@ -25,13 +27,25 @@ def test_the_cap_minimises_its_bound(weak, result):
     free = result._fit.scores().repeats()[0]["effect"].without_cap()
     for arm, cap in enumerate(choose_limits(free).high):
         size = np.abs(free.alpha[0, free.problem.arm == arm])
+        rho = misfit(free, arm)
 
-        def bound(level, size=size):
+        def bound(level, size=size, rho=rho):
             kept = np.minimum(size, level)
-            return kept @ kept / kept.sum() ** 2 + (TRUST * (1 - kept.sum() / size.sum())) ** 2
+            return kept @ kept / kept.sum() ** 2 + (rho * (1 - kept.sum() / size.sum())) ** 2
 
         level = minimize_scalar(bound, bounds=(3, size.max())).x
         assert cap == pytest.approx(level * size.sum() / np.minimum(size, level).sum(), rel=0.02)
+
+
+def test_the_cap_eases_where_the_outcome_model_misses_the_heavy_rows(result):
+    free = result._fit.scores().repeats()[0]["effect"].without_cap()
+    heavy = np.abs(free.alpha[0]) > 5
+    clean = np.random.default_rng(1).normal(size=len(heavy))
+    right, wrong = (
+        replace(free, problem=replace(free.problem, y=free.gamma[0] + clean + miss * heavy))
+        for miss in (0, 3)
+    )
+    assert (choose_limits(wrong).high > 1.5 * choose_limits(right).high).all()
 
 
 def test_capped_weights_stay_normalised_and_the_user_is_told(weak, result):

@@ -4,6 +4,9 @@ Write s for each row's share of an arm's weight, and e for the share that a cap 
 off by at most ρ residual standard deviations on those rows, the arm's mean squared error is at
 most σ²·(Σs² + ρ²·e²). The cap minimises that bound. It rises with the number of rows, so that
 e vanishes, and with good overlap it hardly binds.
+
+ρ is small unless the held-out residuals rise or fall with the size of the weights. Then γ̂ is wrong
+just where a cap would lean on it, and ρ is large.
 """
 
 from __future__ import annotations
@@ -15,9 +18,26 @@ import numpy as np
 from directdml.inference.scored import Scored
 from directdml.risk.limits import Limits
 from directdml.risk.problem import Array
+from directdml.risk.splits import design_effect
 
-TRUST = 1 / 3
-"""ρ. Anything from 1/5 to 1/2 does about as well."""
+SMALL_MISFIT, LARGE_MISFIT = 1 / 3, 1.5
+"""The two values of ρ."""
+EVIDENCE = 1.64
+"""The t statistic, at the 10% level, that turns one into the other."""
+
+
+def misfit(scored: Scored, arm: int) -> float:
+    """ρ for one arm, from a test of whether its heavy rows have residuals of one sign."""
+    problem = scored.problem
+    own = np.flatnonzero((problem.arm == arm) & (problem.mass > 0))
+    size, residual = np.abs(scored.alpha[0, own]), scored.residual[own]
+    heaviness = np.log(np.maximum(size / size.mean(), 1)) ** 2
+    heaviness -= heaviness.mean()
+    terms = heaviness * residual
+    # A few heavy rows cannot show their own noise, so the arm's noise is a floor.
+    variance = max(terms @ terms, heaviness @ heaviness * residual.var())
+    variance *= design_effect(terms, None if problem.groups is None else problem.groups[own])
+    return LARGE_MISFIT if terms.sum() ** 2 > EVIDENCE**2 * variance else SMALL_MISFIT
 
 
 def choose_limits(scored: Scored) -> Limits | None:
@@ -38,7 +58,7 @@ def choose_limits(scored: Scored) -> Limits | None:
             + levels**k * (np.sum(mass**k) - np.cumsum(mass**k)[below])
             for k in (1, 2)
         )
-        best = np.argmin(squares / kept**2 + (TRUST * (1 - kept)) ** 2)
+        best = np.argmin(squares / kept**2 + (misfit(scored, a) * (1 - kept)) ** 2)
         if best < len(levels) - 1:
             caps[a] = float(levels[best] / kept[best])
     return Limits.up_to(caps) if np.isfinite(caps).any() else None
