@@ -17,7 +17,7 @@ from directdml.learners.outcome.ridges import ridges
 from directdml.learners.outcome.smooth import importance, kernel_ridge
 from directdml.risk.problem import Array, Problem, Surface
 from directdml.risk.rows import PILOT_ROWS, Rows
-from directdml.risk.selection import select
+from directdml.risk.selection import Selection, select
 from directdml.risk.splits import holdouts
 
 Bounds = tuple[float, float] | None
@@ -33,14 +33,18 @@ def _through(widen: Surface | None, bounds: Bounds, surface: Surface, x: Array) 
 
 @dataclass(frozen=True)
 class _Candidates:
-    """Those for a bounded outcome stay inside its range."""
+    """Those for a bounded outcome stay inside its range. With no `selection`, each fit searches."""
 
     names: tuple[str, ...]
     bounds: Bounds
     widen: Surface | None
     steps: bool
+    selection: Selection | None = None
 
     def __call__(self, rows: Rows, seed: int) -> Models:
+        return self.fit(rows, seed)[0]
+
+    def fit(self, rows: Rows, seed: int) -> tuple[Models, Selection]:
         kernel_rng, boosting_rng = np.random.default_rng(seed).spawn(2)
         everyone = rows.gather()
         everyone = replace(everyone, terms=()).take(everyone.observed)
@@ -52,7 +56,9 @@ class _Candidates:
             everyone = replace(everyone, x=x, schema=schema)
         rows = Rows.of(everyone)
         seen = rows.sample(PILOT_ROWS)
-        selection = select(seen.x, seen.y, seen.weight, seen.arm, self.steps, seen.groups)
+        selection = self.selection or select(
+            seen.x, seen.y, seen.weight, seen.arm, self.steps, seen.groups
+        )
         fits: dict[str, Surface] = dict(zip(PLAIN, ridges(rows, seen, selection), strict=True))
         if "kernel" in self.names:
             fits["kernel"] = kernel_ridge(
@@ -66,10 +72,11 @@ class _Candidates:
             fits["exponential"] = exponential(seen)
         if "logistic" in self.names and self.bounds is not None:
             fits["logistic"] = logistic(seen, self.bounds)
-        return {
+        models = {
             name: Regression(partial(_through, self.widen, self.bounds, fits[name]))
             for name in self.names
         }
+        return models, selection
 
 
 def _suitable(pilot: Problem, bounds: Bounds) -> tuple[str, ...]:
@@ -86,17 +93,19 @@ def _suitable(pilot: Problem, bounds: Bounds) -> tuple[str, ...]:
     return (*PLAIN, *(name for name, suited in suits.items() if suited))
 
 
-def _worth_fitting(
-    candidates: _Candidates, rows: Rows, rng: np.random.Generator
-) -> tuple[str, ...]:
-    """One trial fit. A costly candidate stays if it improves the blend on held-out rows."""
+def _after_trial(candidates: _Candidates, rows: Rows, rng: np.random.Generator) -> _Candidates:
+    """One trial fit. A costly candidate stays if it improves the blend on held-out rows.
+
+    If none does, the trial's terms were enough, and a large table's folds reuse them. Those of a
+    small table search again, since a term there may have been chosen for a few rows' noise.
+    """
     whole = rows.gather()
     whole = replace(whole, terms=()).take(whole.observed)
     masks = holdouts(whole, 4, rng)
     if len(candidates.names) == 1 or not masks:
-        return candidates.names
+        return candidates
     held = whole.take(masks[0])
-    models = candidates(Rows.of(whole.take(~masks[0])), int(rng.integers(2**31)))
+    models, selection = candidates.fit(Rows.of(whole.take(~masks[0])), int(rng.integers(2**31)))
     errors = np.array([model.at(held)[0] - held.y for model in models.values()]) * np.sqrt(
         held.weight
     )
@@ -106,10 +115,13 @@ def _worth_fitting(
     gains = without**2 - (shares @ errors) ** 2
     helps = gains.sum() > np.sqrt(len(gains)) * gains.std() / 2
     kept = cheap | (helps & (shares > LEAST_SHARE))
-    return tuple(name for name, keep in zip(models, kept, strict=True) if keep)
+    names = tuple(name for name, keep in zip(models, kept, strict=True) if keep)
+    if rows.complete or kept[~cheap].any():
+        return replace(candidates, names=names)
+    return replace(candidates, names=names, selection=selection)
 
 
 def outcome_candidates(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Fitter:
     pilot = rows.pilot
     candidates = _Candidates(_suitable(pilot, bounds), bounds, guides(pilot), not pilot.fine)
-    return replace(candidates, names=_worth_fitting(candidates, rows, rng))
+    return _after_trial(candidates, rows, rng)
