@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import directdml as dd
-from directdml.default.capping import choose_limits
+from directdml.default.capping import choose_limits, misfit
 
 
 @pytest.fixture(scope="module")
