@@ -22,6 +22,8 @@ from directdml.risk.selection import select
 PREDICTABLE_DOSE = 0.5
 PREDICTABLE_ARM = 0.05
 """The shares of a treatment's variance that the covariates must explain."""
+LEAST_SPREAD = 0.1
+"""The propensity's sd within each arm, as a share of its sd over both."""
 
 
 def _with_dose_columns(model: DoseModel, scaled: bool, surprise: bool, x: Array) -> Array:
@@ -54,8 +56,11 @@ def _arm_guides(pilot: Problem) -> Surface | None:
     )
     selection = select(rows.x, first, rows.weight, groups=rows.groups)
     _, propensity = ridges(Rows.all_in_pilot(rows), rows, selection)
-    explains = propensity(rows.x).var() > PREDICTABLE_ARM * first.var()
-    return partial(_with_propensity, propensity) if explains else None
+    fitted = propensity(rows.x)
+    explains = fitted.var() > PREDICTABLE_ARM * first.var()
+    # A slope learnt where the column hardly varies would be carried wildly to the other arm.
+    varies = min(fitted[first == side].std() for side in (0, 1)) > LEAST_SPREAD * fitted.std()
+    return partial(_with_propensity, propensity) if explains and varies else None
 
 
 def guides(pilot: Problem) -> Surface | None:
