@@ -129,9 +129,12 @@ def _solve(
     held-out fit then runs against its own fold's noise, which biases the estimate.
     """
     arm, rows = own.problem.arms[own.arm[0]], np.count_nonzero(own.mass)
-    offset = generator.dual(alpha, arm.sign, arm.floor)
-    one_row = own.derivatives(generator_for("auto", own.problem), offset)[2].sum() / rows
+    offset, plain = generator.dual(alpha, arm.sign, arm.floor), generator_for("auto", own.problem)
     frozen, theta = 1e6 * rows, np.zeros(matrix.shape[1])
+    # A row's worth is its curvature once the arm is normalised. Before that, it can be near zero.
+    constant = Design(matrix[:, :1], own, plain, offset=offset)
+    theta[:1] = minimise(constant, np.zeros(1), Penalty.of(np.zeros(1), 0.0), 1e-3)[0]
+    one_row = own.derivatives(plain, offset + theta[0])[2].sum() / rows
     for in_rows in (np.r_[0.0, frozen, prior], np.r_[0.0, PRIOR_ROWS, np.full(len(prior), frozen)]):
         design = Design(matrix, own, generator, offset=offset + matrix @ theta)
         step, reached = minimise(design, np.zeros(len(theta)), Penalty.of(in_rows, one_row), 1e-8)
