@@ -46,3 +46,13 @@ def test_trees_look_only_at_doses_that_occur(kind):
 def test_a_users_step_that_leaves_the_range_is_named():
     with pytest.warns(dd.EstimationWarning, match="outside its observed range"):
         linear(dosed("zero-heavy")[0], dd.AME("d", step=0.2), regressor=LGBMRegressor(verbose=-1))
+
+
+@pytest.mark.parametrize("estimand", [dd.Shift("price", 0.2), dd.DoseResponse("price")])
+def test_a_dose_that_a_covariate_all_but_fixes_is_said_to_lack_overlap(estimand):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["distance", "income"])
+    table["price"] = table.distance.abs() + 0.002 * rng.normal(size=1000)
+    table["y"] = table.income - table.price + rng.normal(size=1000)
+    with pytest.warns(dd.OverlapWarning, match="'distance'.* 'price' so little room"):
+        dd.estimate(table, estimand, outcome="y", repeats=1)

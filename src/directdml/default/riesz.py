@@ -73,14 +73,18 @@ class _DoseTerms:
     """Smooth functions of the part of the dose that the covariates do not predict.
 
     If that surprise s is normal on the scale t(d), the derivative's α is t′·s − t″/t′, and the log
-    of a density ratio is quadratic in s and t.
+    of a density ratio is quadratic in s and t. A ratio's s stops at `reach`, the largest that a
+    row has, since no weights could match a dose beyond it.
     """
 
     model: DoseModel
     is_ratio: bool
+    reach: float
 
     def __call__(self, x: Array) -> Array:
         surprise, scale = self.model.surprise(x), self.model.scale
+        if self.is_ratio:
+            surprise = np.clip(surprise, -self.reach, self.reach)
         shapes = [surprise, np.tanh(surprise), np.hypot(1, surprise)]
         if self.is_ratio:
             return np.column_stack([*shapes, surprise**2, scale(x[:, 0]), scale(x[:, 0]) ** 2])
@@ -108,7 +112,9 @@ def _side_by_side(transforms: list[Surface], x: Array) -> Array:
 def _select_terms(pilot: Problem) -> Basis:
     transforms: list[Surface] = []
     if pilot.schema.dosed:
-        transforms.append(_DoseTerms(DoseModel.fit(pilot), pilot.signed))
+        model = DoseModel.fit(pilot)
+        reach = float(np.abs(model.surprise(pilot.x)).max())
+        transforms.append(_DoseTerms(model, pilot.signed, reach))
     found = [
         select(pilot.x, target, pilot.weight, groups=pilot.groups) for target in _predictable(pilot)
     ]

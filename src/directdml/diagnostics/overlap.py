@@ -11,12 +11,16 @@ from directdml.compute.parts import InMemory
 from directdml.diagnostics.balance import Groups, balance_table
 from directdml.errors import Caution, OverlapWarning, listing
 from directdml.inference.scored import Scored
+from directdml.risk.dose import DoseModel
 from directdml.risk.problem import Array, Problem
 from directdml.risk.rows import PILOT_ROWS
 from directdml.risk.stack import Stack
 
 RowNamer = Callable[[Array], str]
 FEW_ROWS = 5
+OUT_OF_REACH = 0.25
+"""The share of rows that may be given a dose that rows like them never have."""
+DOSE_ROWS = 2000
 THIN_SHARE = 0.12
 """Overlap is thin when this share of the population rests on `FEW_ROWS` heavy rows or fewer."""
 HEAVY = 5
@@ -135,6 +139,30 @@ def _left_over(sample: Scored, sizes: pd.Series) -> list[Caution]:
     ]
 
 
+def _out_of_reach(pilot: Problem) -> list[Caution]:
+    """A dose can lie well inside the table's range, and far outside that of similar rows."""
+    rows = pilot.take(slice(0, None, 1 + len(pilot) // DOSE_ROWS))
+    moved = [term for term in rows.terms if term.moves and term.offset is None and term.coef.any()]
+    if not moved or rows.x.shape[1] < 2:
+        return []
+    model = DoseModel.fit(rows)
+    seen = model.surprise(rows.x)
+    asked = np.concatenate([model.surprise(term.locate(rows.x))[term.coef != 0] for term in moved])
+    beyond = np.mean((asked < seen.min()) | (asked > seen.max()))
+    columns = [1 + atom.column for product in model.selection.products for atom in product]
+    if beyond < OUT_OF_REACH or not columns:
+        return []
+    blamed = dict.fromkeys(rows.schema.sources[j] for j in columns)
+    return [
+        OverlapWarning(
+            f"No overlap: {listing(blamed)} leave {rows.schema.names[0]!r} so little room that "
+            f"{beyond:.0%} of the doses asked about never occur in similar rows. The estimate is "
+            "extrapolation, and its interval does not hold. Ask about a smaller change, or leave "
+            "out covariates that only set the dose."
+        )
+    ]
+
+
 def _continuous(pilot: Problem) -> list[Caution]:
     dose, name, found = pilot.x[:, 0], pilot.schema.names[0], list[Caution]()
     moved = [term.dose for term in pilot.terms if term.dose is not None and term.offset is None]
@@ -159,7 +187,8 @@ def _continuous(pilot: Problem) -> list[Caution]:
                     "about changing it alone."
                 )
             )
-    return found
+            return found
+    return found + _out_of_reach(pilot)
 
 
 def overlap_cautions(
