@@ -103,3 +103,14 @@ def test_the_units_of_a_continuous_treatment_do_not_matter(riesz, unit):
 def test_trees_step_across_the_grid_of_a_rounded_treatment():
     data = dosed(400).data.round({"d": 0})
     assert linear(data, dd.AME("d"), riesz="boosting").to_dict()["question"]["step"] == 1
+
+
+def test_a_single_lost_outcome_hardly_moves_the_estimate():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=500), "d": rng.integers(2, size=500)})
+    table["y"] = table.d + table.x + rng.normal(size=500)
+    whole = dd.estimate(table, dd.ATE("d"), outcome="y", repeats=1)
+    table.loc[0, "y"] = np.nan
+    lacking = dd.estimate(table, dd.ATE("d"), outcome="y", repeats=1)
+    assert lacking.n == 500
+    assert lacking.estimate == pytest.approx(whole.estimate, abs=whole.std_error / 2)

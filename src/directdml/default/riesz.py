@@ -56,7 +56,9 @@ class _Ridge(Candidate):
             rotation = np.linalg.svd(scaler(pilot.x), full_matrices=False)[2][: len(pilot) // 2].T
             names = tuple(f"component {j + 1}" for j in range(rotation.shape[1]))
             basis = Basis(partial(_rotate, scaler, rotation), names, prescaled=True)
-        return LinearFit(rows, basis, self.generator_for(pilot), by_arm=_by_arm(pilot))
+        # A fold may lack the few lost outcomes for which each arm was given its own penalty.
+        by_arm = _by_arm(pilot) or len(self.penalties) > 1
+        return LinearFit(rows, basis, self.generator_for(pilot), by_arm=by_arm)
 
     def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
         return _Ridge([c.penalty for c in self._fit(rows).choose("cv", rng)])
