@@ -89,3 +89,13 @@ def test_the_ratio_after_a_did_is_of_levels():
     result = linear(table, dd.DiD("d", "before"))
     assert result.means()["treated"].estimate == pytest.approx(table.y[d == 1].mean(), abs=1e-3)
     assert result.risk_ratio().estimate == pytest.approx(1.2, abs=0.02)
+
+
+def test_a_rule_says_which_side_takes_a_missing_value():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"age": rng.normal(size=1000), "d": rng.integers(2, size=1000)})
+    table["y"] = 3 * table.d * np.sign(table.age - 1) + rng.normal(size=1000)
+    table.loc[:20, "age"] = np.nan
+    result = dd.estimate(table, dd.ATE("d"), outcome="y", repeats=1)
+    first_rule = str(result.policy(depth=1)).splitlines()[0]
+    assert first_rule.startswith("if age <= ") and first_rule.endswith(" or is missing:")

@@ -176,5 +176,5 @@ def _conditions(codec: Codec, place: int, cut: float) -> tuple[str, str]:
     shown = f"{value:.6g}" if isinstance(value, float) else str(value)
     sides = [f"{name} <= {shown}", f"{name} > {shown}"]
     if codec.missing:
-        sides[codec.fill > cut] += " or is missing"
+        sides[int(codec.fill > cut)] += " or is missing"
     return sides[0], sides[1]
