@@ -1,3 +1,4 @@
+import tracemalloc
 from decimal import Decimal
 
 import numpy as np
@@ -63,3 +64,18 @@ def test_names_and_cells_are_never_run(table, tmp_path):
         == len(result.projection(code)) + 2
     )
     assert not (tmp_path / "ran").exists()
+
+
+def test_plain_covariates_are_copied_only_once():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(200_000, 40))).add_prefix("x")
+    table["d"] = rng.integers(2, size=len(table))
+    dd.balancing_weights(table.head(1000), dd.ATT("d"))  # Imports are not counted.
+    tracemalloc.start()
+    weights = dd.balancing_weights(table, dd.ATT("d"))
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 1.7 * table.memory_usage().sum()
+    before = weights.balance()
+    table.iloc[:, 0] = 0.0
+    pd.testing.assert_frame_equal(weights.balance(), before)

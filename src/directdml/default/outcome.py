@@ -49,7 +49,7 @@ class _Candidates:
         everyone = rows.gather()
         everyone = replace(everyone, terms=()).take(everyone.observed)
         if self.widen is not None:
-            x = self.widen(everyone.x)
+            x = np.vstack([self.widen(block.x) for block in everyone.blocks()])
             names = tuple(f"(guide {j})" for j in range(everyone.x.shape[1], x.shape[1]))
             added = tuple(range(everyone.x.shape[1], x.shape[1]))
             schema = replace(everyone.schema.extended(names), unshrunk=added)

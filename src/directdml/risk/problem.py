@@ -125,10 +125,12 @@ def take_rows(array: Array, rows: Array) -> Array:
         return array[rows]
     # NumPy would copy a block of rows before taking from it, so go to the array that it views.
     base = array.base
-    if isinstance(base, np.ndarray) and base.strides == array.strides and base.flags.f_contiguous:
-        start = (array.ctypes.data - base.ctypes.data) // array.itemsize
-        if base.shape[1] == array.shape[1] and base.dtype == array.dtype:
-            array, rows = base, rows + start
+    if isinstance(base, np.ndarray) and base.dtype == array.dtype:
+        whole = base if base.flags.f_contiguous else base.T
+        if whole.flags.f_contiguous and whole.strides == array.strides:
+            offset = (array.ctypes.data - whole.ctypes.data) // array.itemsize
+            first_column, first_row = divmod(offset, len(whole))
+            array, rows = whole[:, first_column : first_column + array.shape[1]], rows + first_row
     return np.take(array.T, rows, axis=1, mode="clip").T
 
 

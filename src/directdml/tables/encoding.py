@@ -14,7 +14,7 @@ from directdml.compute.runtime import thread_map
 from directdml.errors import Caution, DataError, DataWarning, count, issue, listing
 from directdml.risk.problem import Array, Schema
 from directdml.tables.columns import NumberReader, Summary, require_finite
-from directdml.tables.frames import name_rows
+from directdml.tables.frames import copies_on_write, name_rows, side_by_side
 from directdml.tables.labels import Levels
 from directdml.tables.text import gap_words, label_key
 
@@ -207,7 +207,23 @@ class Encoder:
         )
         return Schema(names, sources, dosed, self.decode, self.restore, gaps)
 
+    def _own_values(self, frame: pd.DataFrame) -> Array | None:
+        """The frame's own array, if the covariates lie side by side in it and need no encoding.
+
+        Without copy-on-write the frame is a private copy already, and a second would double the
+        memory. With it, the array may be the user's.
+        """
+        plain = all(isinstance(codec, Quantity) and not codec.missing for codec in self.codecs)
+        if copies_on_write() or not plain or not self.codecs:
+            return None
+        x = side_by_side(frame, [codec.column for codec in self.codecs])
+        if x is None or not np.isfinite(np.vdot(x.T, x.T)):
+            return None
+        return x
+
     def __call__(self, frame: pd.DataFrame) -> Array:
+        if (own := self._own_values(frame)) is not None:
+            return own
         width = sum(len(codec.names) for codec in self.codecs)
         if self.codecs:
             widest = max(self.codecs, key=lambda codec: len(codec.names))

@@ -49,8 +49,26 @@ def plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _copies_on_write() -> bool:
+def copies_on_write() -> bool:
     return int(pd.__version__.split(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+
+
+def side_by_side(frame: pd.DataFrame, names: Sequence[Hashable]) -> np.ndarray | None:
+    """A column-major view of these columns, if they are floats that lie end to end in memory."""
+    if any(frame[name].dtype != np.float64 for name in names):
+        return None
+    columns = [frame[name].to_numpy() for name in names]
+    block = columns[0].base
+    if not isinstance(block, np.ndarray) or block.shape[1:] != (len(frame),):
+        return None
+    first = (columns[0].ctypes.data - block.ctypes.data) // block.strides[0]
+    run = block[first : first + len(names)]
+    if len(run) < len(names) or not run.flags.c_contiguous:
+        return None
+    for column, stored in zip(columns, run, strict=True):
+        if column.ctypes.data != stored.ctypes.data or column.strides != stored.strides:
+            return None
+    return run.T
 
 
 def index_levels(frame: pd.DataFrame) -> list[Hashable]:
@@ -90,7 +108,7 @@ def as_frame(data: TableLike, what: str = "data") -> pd.DataFrame:
         raise DataError(f"The {what} has more than one column named {listing(twice)}.")
     if len(data) == 0:
         raise DataError(f"The {what} has no rows.")
-    return plain_columns(data.copy(deep=not _copies_on_write()))
+    return plain_columns(data.copy(deep=not copies_on_write()))
 
 
 def find_column(

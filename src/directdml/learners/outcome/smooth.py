@@ -18,6 +18,8 @@ from directdml.risk.rows import Rows
 from directdml.risk.scaling import Scaler
 from directdml.risk.selection import Selection
 
+GRADIENT_ROWS = 16_000
+"""The most rows whose gradients shape the metric."""
 MOST_COLUMNS = 25
 CENTRES = 80
 
@@ -102,9 +104,10 @@ def kernel_ridge(seen: Problem, importance: Array, rng: np.random.Generator) -> 
         return features, moments, pooled_ridge(moments, groups, groups, rounds)
 
     first, _, coef = fit(np.diag(importance[columns]), 2)
-    t, kernel = u @ first.metric, first.kernel
-    bumps = gaussian(t, kernel.centres) * (kernel.whitener @ coef[1 + p :]).T[seen.arm]
+    some = slice(0, None, 1 + len(seen) // GRADIENT_ROWS)
+    t, arm, kernel = u[some] @ first.metric, seen.arm[some], first.kernel
+    bumps = gaussian(t, kernel.centres) * (kernel.whitener @ coef[1 + p :]).T[arm]
     slopes = (bumps @ kernel.centres - bumps.sum(axis=1)[:, None] * t) @ first.metric.T
-    slopes += coef[1 : 1 + p].T[seen.arm]
+    slopes += coef[1 : 1 + p].T[arm]
     _, moments, coef = fit(slopes.T @ slopes, 4)
     return moments.regression(coef)
