@@ -12,7 +12,7 @@ from benchmarks.designs import DESIGNS, HARD, Draw
 from benchmarks.peers import PEERS, peers_for
 from benchmarks.stored import OURS, Row, run_draws
 
-DRAWS, PEER_DRAWS_WHERE_HARD = 50, 10
+DRAWS, PEER_DRAWS, PEER_DRAWS_WHERE_HARD = 100, 50, 20
 QUICK_DESIGNS = ["small", "kang-schafer", "marginal-effect", "covariate-shift"]
 
 
@@ -44,9 +44,8 @@ def run(quick: bool, data: Path | None = None) -> None:
         (design, method, index)
         for index in range(2 if quick else max(DRAWS, *public.DRAWS.values()))
         for design in designs
-        if index < public.DRAWS.get(design, DRAWS)
-        and (data or design not in public.FROM_FOLDER)
+        if index < public.DRAWS.get(design, DRAWS) and (data or design not in public.FROM_FOLDER)
         for method in (OURS, *peers_for(design))
-        if method == OURS or design not in HARD or index < PEER_DRAWS_WHERE_HARD
+        if method == OURS or index < (PEER_DRAWS_WHERE_HARD if design in HARD else PEER_DRAWS)
     ]
     accuracy_report.report(run_draws("accuracy", partial(_one, data), jobs, quick), quick)

@@ -96,8 +96,7 @@ def _public(draws: pd.DataFrame, quick: bool) -> None:
             cell = f"{here.error.abs().mean():.3f}, {here.width.median():.2f}"
             row[f"{name.upper()}: MAE, width"] = cell if len(here) else ""
         cells = [
-            f"{r.estimate:,.0f} ± {r.reach:,.0f}"
-            for r in own[own.design == "nsw-cps"].itertuples()
+            f"{r.estimate:,.0f} ± {r.reach:,.0f}" for r in own[own.design == "nsw-cps"].itertuples()
         ]
         rows.append(row | {"NSW–CPS: 95% interval": "".join(cells)})
     publish("accuracy-public", pd.DataFrame(rows), quick)

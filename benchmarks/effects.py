@@ -18,7 +18,7 @@ from benchmarks.questions import coin, confounders
 from benchmarks.stored import OURS, Row, percent, run_draws
 from benchmarks.tables import publish
 
-DRAWS, NULL_DRAWS = 3, 200
+DRAWS, NULL_DRAWS = 5, 200
 EFFECTS: dict[str, Callable[[pd.DataFrame], Any]] = {
     "constant": lambda x: np.ones(len(x)),
     "linear": lambda x: 0.3 + x.x0 - 0.5 * x.x1,

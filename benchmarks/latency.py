@@ -23,6 +23,8 @@ PEERS = {
     "cross-sections": rivals.cross_sections,
     "quantiles": rivals.qte,
 }
+SHARE_OF_ROWS = {"staggered": 0.25, "quantiles": 0.4}
+"""A panel's unit has four rows. On 50,000 rows DoubleML's quantile model runs out of 24 GB."""
 
 
 def _table(name: str, n: int) -> pd.DataFrame:
@@ -35,7 +37,7 @@ def _ours(name: str, table: pd.DataFrame, **options: str) -> Call:
 
 def _beside_doubleml(n: int) -> Iterator[Pair]:
     for name, peer in PEERS.items():
-        table = _table(name, n // 4 if name == "staggered" else n)
+        table = _table(name, int(n * SHARE_OF_ROWS.get(name, 1)))
         theirs = partial(peer, "lightgbm", table, n_jobs=-1)
         yield f"{name}, {len(table):,} rows", _ours(name, table), "DoubleML, LightGBM", theirs
 

@@ -12,7 +12,7 @@ import directdml as dd
 from benchmarks.stored import OURS, Row, percent, run_draws
 from benchmarks.tables import publish
 
-STUDIES = 400
+STUDIES = 600
 TRUTH_ROWS = 1_000_000
 ESTIMANDS = ("ate", "ate", "att", "atc", "mean", "did", "ame", "shift", "covariate-shift")
 SHAPES = {
