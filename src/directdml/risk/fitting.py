@@ -23,6 +23,7 @@ from directdml.risk.stack import Stack
 from directdml.risk.streaming import LinearSurface, StreamedDesign, scaler_of, unpack
 
 INNER_FOLDS = 5
+MOST_HALVINGS = 20
 
 
 def check_penalty(penalty: str | float | None) -> float | None:
@@ -130,6 +131,20 @@ class LinearFit:
             start = piece.start
         return minimise(design, start, penalty, max(tolerance, 1e-6 * self.linked))
 
+    def _safe_start(self, design: StreamedDesign, theta: Array) -> Array:
+        """The pilot's fit, drawn towards a constant α until its risk on every row is ordinary.
+
+        It can give a huge weight to a row unlike any in the pilot, and each Newton step lowers
+        the log of such a weight only by one.
+        """
+        constant = np.concatenate([piece.start for piece in self.pieces])
+        ordinary = sum(self._design(piece).gradient(piece.start)[0] for piece in self.pieces)
+        for _ in range(MOST_HALVINGS):
+            if design.gradient(theta)[0] <= ordinary + abs(ordinary) + design.scale:
+                break
+            theta = (theta + constant) / 2
+        return theta
+
     def solve(self, choices: list[Choice], tolerance: float = 1e-13) -> Representer:
         """The fit to every row. A penalty tuned on the pilot relaxes as the rows grow."""
         streamed = not (self.rows.complete or self.linked)
@@ -150,7 +165,7 @@ class LinearFit:
             # A tuned fit need only be settled to well within its sampling error.
             tuned = not np.isnan(choices[0].risk)
             tolerance = 0.5 / np.sqrt(self.rows.sizes.sum()) if tuned else 2e-9
-            theta, reached = minimise(design, theta, penalty, tolerance)
+            theta, reached = minimise(design, self._safe_start(design, theta), penalty, tolerance)
             if not reached:
                 raise self._failure(design, self.pieces, min(strengths))
 

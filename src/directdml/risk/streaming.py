@@ -160,12 +160,19 @@ class StreamedDesign:
         self.target = self.selector @ target / self.weight
         self.scale = 1.0 if rows.pilot.signed else float(np.abs(self.target).max()) or 1.0
         self.stride = max(1, int(rows.sizes[rows.pilot.learnt].min()) // HESSIAN_ROWS)
+        self._last: tuple[Array, tuple[float, Array]] | None = None
 
     def _surface(self, theta: Array) -> LinearSurface:
         coef = unpack(self.blocks, theta, self.n_arms, len(self.basis.names))
         return LinearSurface(self.basis, self.scaler, coef)
 
     def gradient(self, theta: Array) -> tuple[float, Array]:
+        """Asking again at the same point costs no pass over the rows."""
+        if self._last is None or not np.array_equal(theta, self._last[0]):
+            self._last = theta, self._over_all_rows(theta)
+        return self._last[1]
+
+    def _over_all_rows(self, theta: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
             value, sums = self.parts.total(partial(_gradient, self._surface(theta), self.generator))
             risk = float(value / self.weight - self.target @ theta)
