@@ -71,3 +71,18 @@ def test_all_of_nhefs():
         nhefs.load_pandas().data, dd.ATE("qsmk"), outcome="wt82_71", covariates=covariates
     )
     assert (result.n, result.estimate) == (1629, pytest.approx(3.5, abs=0.2))
+
+
+def test_loss_may_depend_on_the_treatment_taken_and_on_a_mediator():
+    rng, n = np.random.default_rng(0), 20_000
+    x, z, keen = rng.normal(size=n), rng.integers(2, size=n), rng.normal(size=n)
+    d = 1 * (1.5 * z + keen > 1)
+    y = 2 * d + x + rng.normal(size=n)
+    kept = rng.random(n) < np.where(d == 1, 0.9, 0.2)
+    data = pd.DataFrame({"x": x, "z": z, "d": d, "y": np.where(kept, y, np.nan)})
+    with pytest.warns(dd.DataWarning, match="at random given 'd', 'z' and the covariates"):
+        late = linear(data, dd.LATE("d", "z"))
+    assert late.n == n and abs(late.estimate - 2) < 3 * late.std_error < 0.2
+    uptake = d[z == 1].mean() - d[z == 0].mean()
+    parts = linear(data, dd.Mediation("z", "d")).table()
+    assert parts.estimate.to_numpy() == pytest.approx([2 * uptake, 0, 2 * uptake], abs=0.08)

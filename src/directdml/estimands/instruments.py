@@ -10,6 +10,7 @@ import numpy as np
 
 from directdml.errors import Caution, DataError, EstimationWarning
 from directdml.estimands.arms import Contrast
+from directdml.estimands.attrition import ArmOutcomes
 from directdml.inference.influence import combine
 from directdml.inference.scores import Scores
 from directdml.study.estimand import Answer, Description, OfTreatment, Query
@@ -44,28 +45,27 @@ class LATE(OfTreatment):
             code: f"{coding.column} = {label}" for code, label in enumerate(coding.levels.labels)
         }
         question = replace(contrast.question(), arm_names=names)
-        reduced = study.stage("reduced form", question)
+        reduced, stages = ArmOutcomes.pose(study, "reduced form", question, later=[treatment])
         first = study.stage("first stage", question, outcome="treatment")
         if np.ptp(first.rows.pilot.y) == 0:
             raise DataError(
                 f"The treatment {treatment!r} is constant, so the instrument moves nobody."
             )
-        if not reduced.rows.pilot.lost.any():
-            first = replace(first, shares_alpha_with=reduced.name)
+        first = replace(first, shares_alpha_with=reduced.name)
         description = Description(
             "local average treatment effect",
-            f"effect of {treatment} on {study.outcome_text(reduced)} among those whom "
+            f"effect of {treatment} on {study.outcome_text(stages[-1])} among those whom "
             f"{coding.column} moves",
             ASSUMPTIONS,
             details={"instrument": coding.column},
         )
-        return Query(
-            (reduced, first), description, partial(_ratio, coding.column), ("one-step", "tmle")
-        )
+        methods = ("one-step",) if reduced.inner else ("one-step", "tmle")
+        ratio = partial(_ratio, coding.column, reduced)
+        return Query((*stages, first), description, ratio, methods)
 
 
-def _ratio(instrument: Hashable, scores: Scores) -> Answer:
-    reduced, first = (scores.mean(name).by_mean() for name in ("reduced form", "first stage"))
+def _ratio(instrument: Hashable, outcomes: ArmOutcomes, scores: Scores) -> Answer:
+    reduced, first = outcomes.difference(scores).by_mean(), scores.mean("first stage").by_mean()
     figures, cautions = first.figures(), list[Caution]()
     strength = (figures.estimate[0] / max(figures.std_error[0], 1e-100)) ** 2
     if strength < WEAK:

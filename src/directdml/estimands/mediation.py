@@ -10,6 +10,7 @@ import numpy as np
 
 from directdml.errors import DataError
 from directdml.estimands.arms import ArmMeans, Contrast
+from directdml.estimands.attrition import ArmOutcomes, resembling
 from directdml.inference.influence import Influence
 from directdml.inference.scores import Scores
 from directdml.risk.problem import Array, Problem
@@ -59,19 +60,19 @@ class Mediation(OfTreatment):
         as_treated, as_control = (
             ArmMeans.of(contrast.coding, {arm: 1.0}) for arm in (contrast.treated, contrast.control)
         )
-        total = study.stage(TOTAL, contrast.question())
+        total, stages = ArmOutcomes.pose(study, TOTAL, contrast.question(), later=mediators)
         outer = replace(study.stage(OUTER, as_control, outcome=None), outcome=_mean_if_treated)
         inner = study.stage(INNER, as_treated, also=mediators)
         inner = replace(inner, functional=partial(_at_controls_mediators, inner.rows.gather()))
         description = Description(
             "mediation",
-            f"effect of {contrast} on {study.outcome_text(total)}, directly and through "
+            f"effect of {contrast} on {study.outcome_text(inner)}, directly and through "
             f"{', '.join(map(str, mediators))}",
             ASSUMPTIONS,
             details={**contrast.details, "mediators": mediators},
         )
-        combine = partial(_decompose, contrast)
-        return Query((total, outer, inner), description, combine, ("one-step",), several=True)
+        combine = partial(_decompose, contrast, total)
+        return Query((*stages, outer, inner), description, combine, ("one-step",), several=True)
 
 
 def _mean_if_treated(fitted: Fitted) -> Array:
@@ -80,15 +81,11 @@ def _mean_if_treated(fitted: Fitted) -> Array:
 
 def _at_controls_mediators(whole: Problem, fitted: Fitted) -> Problem:
     """The treated must resemble the weighted controls, on the mediators too."""
-    weights, (term,) = fitted.scored(OUTER).weights, whole.terms
-    arms = tuple(replace(arm, floor=0.0) for arm in whole.arms)
-    return replace(
-        whole, terms=(replace(term, coef=weights),), population=np.abs(weights), arms=arms
-    )
+    return resembling(whole, fitted.scored(OUTER).weights)
 
 
-def _decompose(contrast: Contrast, scores: Scores) -> Answer:
-    treated, control = (scores.arm_mean(TOTAL, arm) for arm in (contrast.treated, contrast.control))
+def _decompose(contrast: Contrast, total: ArmOutcomes, scores: Scores) -> Answer:
+    treated, control = (total.mean(scores, arm) for arm in (contrast.treated, contrast.control))
     means = Influence.join([treated, scores.nested_mean([OUTER, INNER]), control]).by_mean()
     effects = means.linear(np.array([[1, 0, -1], [0, 1, -1], [1, -1, 0]]))
     return Answer(effects.labelled(["total", "direct", "indirect"], "effect"))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from directdml.compute.parts import InMemory, Parts
-from directdml.errors import Caution, DataError, DataWarning, count, require_choice
+from directdml.errors import Caution, DataError, DataWarning, count, listing, require_choice
 from directdml.inference.units import Units
 from directdml.risk.problem import Arm, Array
 from directdml.study import roles
@@ -59,6 +59,10 @@ def _labels_of(column: Hashable, chunk: Chunk) -> list[Hashable]:
     return [] if chunk.target else factorize(chunk.frame[column])[1]
 
 
+def _count_gaps(column: Hashable, words: frozenset[str], chunk: Chunk) -> int:
+    return 0 if chunk.target else int(is_missing(chunk.frame[column], words).sum())
+
+
 @dataclass(frozen=True)
 class Study:
     """`chunks` holds the rows that take part, in the user's own terms.
@@ -92,6 +96,11 @@ class Study:
 
     def levels(self, role: str) -> Treatment:
         return Treatment.read(self.chunks, self.columns[role], role)
+
+    def has_lost_outcomes(self) -> bool:
+        column = self.columns["outcome"]
+        words = spellings_of_a_gap(self.table.head[column])
+        return self.chunks.total(partial(_count_gaps, column, words)) > 0
 
     def outcome_text(self, stage: Stage) -> str:
         """The outcome's name, with the label that counts as 1 if it was recoded."""
@@ -163,6 +172,8 @@ class Study:
         response = None
         if outcomes:
             question = replace(question, arms=self._keeping_lost(question, outcomes, sizes, lost))
+            if lost.any():
+                self.notices.append(_lost_notice(outcomes, int(lost.sum()), question, also))
             event = self.event if outcome == "outcome" else None
             response = Response(
                 outcomes[0],
@@ -204,14 +215,18 @@ class Study:
                 )
             if arm.known and lost[a]:
                 arms[a] = replace(arm, known=None)
-        self.notices.append(
-            DataWarning(
-                f"The outcome {named} is missing in {count(int(lost.sum()), 'row')}. They stay in "
-                "the population, on the assumption that they are missing at random given the "
-                "treatment and the covariates. missing='drop' leaves them out."
-            )
-        )
         return tuple(arms)
+
+
+def _lost_notice(
+    outcomes: list[Hashable], n_lost: int, question: Question, also: Sequence[Hashable]
+) -> DataWarning:
+    given = listing([*also, question.treatment]) if also else "the treatment"
+    return DataWarning(
+        f"The outcome {' or '.join(map(repr, outcomes))} is missing in {count(n_lost, 'row')}. "
+        "They stay in the population, on the assumption that they are missing at random given "
+        f"{given} and the covariates. missing='drop' leaves them out."
+    )
 
 
 def _positions_and_clusters(admission: Admission, chunk: Chunk) -> tuple[Array, Array]:
