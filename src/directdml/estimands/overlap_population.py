@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from directdml.errors import Caution, EstimationWarning
+from directdml.errors import Caution, DataError, EstimationWarning
 from directdml.estimands.arms import Contrast, OfTwoArms
 from directdml.inference.averaging import RowScores
 from directdml.inference.scored import Scored
@@ -80,6 +80,11 @@ class _Overlap:
     def weighted_rows(self, fitted: Fitted) -> Problem:
         e = np.clip(fitted.alpha("propensity")[0], 0, 1)
         tilt = e * (1 - e) * self.compared
+        if not tilt.any():
+            raise DataError(
+                f"Every fitted propensity of {self.contrast.coding.column!r} is 0 or 1, so there "
+                "is no overlap population. Leave out the covariates that fix the treatment."
+            )
         terms = tuple(replace(term, coef=term.coef * tilt) for term in self.whole.terms)
         return replace(self.whole, terms=terms, population=tilt)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import chain, combinations_with_replacement
-from math import comb
+from math import comb, isqrt
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,7 +13,7 @@ from directdml.compute.memory import require_memory
 from directdml.compute.runtime import checkpoint
 from directdml.errors import DataError, require_count
 from directdml.learners.riesz.base import RieszLearner
-from directdml.risk.problem import Array
+from directdml.risk.problem import Arm, Array
 from directdml.risk.representer import Representer
 from directdml.risk.rows import Rows
 from directdml.risk.scaling import Scaler
@@ -51,10 +51,35 @@ def _monomials(offsets: Array, degree: int) -> Array:
 
 
 @dataclass(frozen=True)
-class _Balls:
-    """α(x) = own + Σⱼ 1[x in ball j]·polynomialⱼ(x − centreⱼ), on one arm."""
+class _Seen:
+    """An arm's distinct observed points, with their rows' summed masses and coefficients."""
 
-    own: float
+    tree: KDTree
+    mass: Array
+    coef: Array
+    counts: Array
+    n_neighbors: int
+
+    def nearest(self, z: Array) -> tuple[Array, Array, Array]:
+        """The distances and indices of the nearest points, and which are needed to hold M rows."""
+        distance, index = self.tree.query(z, list(range(1, min(self.n_neighbors, self.tree.n) + 1)))
+        rows_before = self.counts[index].cumsum(axis=1) - self.counts[index]
+        return distance, index, rows_before < self.n_neighbors
+
+    def own_weight(self, z: Array) -> Array:
+        """What a row at z counts for itself. If that varies, a new row takes its neighbours'."""
+        ratio = self.coef / self.mass
+        if np.ptp(ratio) <= 1e-9 * abs(ratio[0]):
+            return np.full(len(z), ratio[0])
+        _, index, needed = self.nearest(z)
+        return (self.coef[index] * needed).sum(axis=1) / (self.mass[index] * needed).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class _Balls:
+    """α(x) = own weight + Σⱼ 1[x in ball j]·polynomialⱼ(x − centreⱼ), on one arm."""
+
+    seen: _Seen
     centres: Array
     radius: Array
     coef: Array
@@ -68,7 +93,8 @@ class _Balls:
         distinct, inverse = np.unique(z, axis=0, return_inverse=True)
         ball, inside = _pairs(KDTree(distinct), self.centres, self.radius)
         shares = (self.terms(distinct[inside], ball) * self.coef[ball]).sum(axis=1)
-        return self.own + np.bincount(inside, shares, len(distinct))[inverse.ravel()]
+        alpha = self.seen.own_weight(distinct) + np.bincount(inside, shares, len(distinct))
+        return alpha[inverse.ravel()]
 
 
 def _coordinates(scaler: Scaler, x: Array) -> Array:
@@ -96,7 +122,8 @@ class MatchingRiesz(RieszLearner):
     Parameters
     ----------
     n_neighbors
-        M. α is consistent only if M grows with the rows.
+        M. α is consistent only if M grows with the rows. The ATO's propensity, which one
+        neighbour would make 0 or 1, uses at least the root of the rows.
     degree
         0 for plain matching, or the degree of a polynomial fitted inside each ball.
     """
@@ -116,21 +143,25 @@ class MatchingRiesz(RieszLearner):
         self.estimand = estimand
         self.random_state = random_state
 
-    def _match(self, stack: Stack, z: Array, label: str) -> _Balls:
+    def _match(self, stack: Stack, z: Array, arm: Arm) -> _Balls:
         seen, m = stack.mass > 0, self.n_neighbors
         if seen.sum() < m:
-            raise DataError(f"The arm {label!r} has {seen.sum()} rows, too few for {m} neighbours.")
-        ratio = stack.coef[seen] / stack.mass[seen]
-        own = float(ratio[0]) if np.ptp(ratio) <= 1e-12 * abs(ratio[0]) else 0.0
-        asking = (stack.coef != 0) & (~seen | (own == 0))
+            raise DataError(
+                f"The arm {arm.label!r} has {seen.sum()} rows, too few for {m} neighbours."
+            )
+        if np.isfinite(arm.ceiling):
+            m = max(m, isqrt(seen.sum()))
+        asking = (stack.coef != 0) & ~seen
         centres, coef = _merge(z[asking], stack.coef[asking])
-        points, mass, counts = _merge(z[seen], stack.mass[seen], np.ones(seen.sum()))
+        points, mass, own_coef, counts = _merge(
+            z[seen], stack.mass[seen], stack.coef[seen], np.ones(seen.sum())
+        )
         size = comb(z.shape[1] + self.degree, self.degree)
         require_memory(3 * len(centres) * size * (m + size), "Matching", "Use fewer neighbours.")
         tree = KDTree(points)
-        distance, index = tree.query(centres, list(range(1, min(m, len(points)) + 1)))
-        last = (counts[index].cumsum(axis=1) >= m).argmax(axis=1)
-        balls = _Balls(own, centres, distance[np.arange(len(centres)), last], coef, self.degree)
+        observed = _Seen(tree, mass, own_coef, counts, m)
+        distance, _, needed = observed.nearest(centres)
+        balls = _Balls(observed, centres, (distance * needed).max(axis=1), coef, self.degree)
 
         ball, inside = _pairs(tree, centres, balls.radius)
         terms, gram = balls.terms(points[inside], ball), np.empty((len(centres), size, size))
@@ -160,5 +191,5 @@ class MatchingRiesz(RieszLearner):
         balls: list[_Balls | None] = [None] * len(problem.arms)
         for a in problem.learnt:
             own = stack.take(stack.arm == a)
-            balls[a] = self._match(own, _coordinates(scaler, own.x), problem.arms[a].label)
+            balls[a] = self._match(own, _coordinates(scaler, own.x), problem.arms[a])
         return Representer(_Matches(scaler, balls), problem.arms, blockwise=False)
