@@ -99,10 +99,13 @@ def _step_cautions(pilot: Problem, smooth: bool) -> list[Caution]:
     if smooth:
         return []
     if pilot.fine or (steps and max(steps) < np.median(np.diff(np.unique(dose))) / 2):
+        advice = "Use a wider step or smooth learners."
+        if not steps:
+            advice += " An automatic step is this small if the covariates nearly fix the dose."
         return [
             EstimationWarning(
                 f"The estimand moves {name!r} by too little for trees to notice, and a learner is "
-                "not known to be smooth. Use a wider step or smooth learners."
+                f"not known to be smooth. {advice}"
             )
         ]
     beyond = np.mean(np.minimum(dose - dose.min(), dose.max() - dose) < max(steps, default=0) / 2)
