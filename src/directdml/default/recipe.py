@@ -71,11 +71,11 @@ def learners(riesz: Learner | None, outcome: Learner | None, splitting: bool) ->
     """Fill in what was left to "auto". Flexible models overfit unless the rows are split."""
     if not splitting:
         return Learners(riesz or LINEAR.riesz, outcome or LINEAR.outcome)
+    regression = outcome or AutomaticOutcome()
+    flexible = None if outcome is None else AutomaticOutcome()
     if riesz is not None:
-        return Learners(riesz, outcome or AutomaticOutcome())
-    return Learners(
-        AutomaticRiesz(), outcome or AutomaticOutcome(), partial(finish, outcome is None)
-    )
+        return Learners(riesz, regression, flexible=flexible)
+    return Learners(AutomaticRiesz(), regression, partial(finish, outcome is None), flexible)
 
 
 def finish(trusts_gamma: bool, rows: Rows, gamma: Nuisance, alpha: Nuisance) -> Finished:

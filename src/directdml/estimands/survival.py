@@ -122,7 +122,7 @@ class _Curves:
         return 1 - np.clip(self.table.by_person(gamma[1 + term]), 0, 1)
 
     def at_risk_rows(self, fitted: Fitted) -> Problem:
-        rows, gamma, terms = self.table.rows, fitted.gamma(STAGE), []
+        rows, gamma, terms = self.table.rows, fitted.flexible_gamma(STAGE), []
         for term in rows.terms:
             survival = np.cumprod(self._surviving(gamma, term.arm[0]), axis=0)
             reached = np.vstack([np.ones(len(self.people)), survival[:-1]])

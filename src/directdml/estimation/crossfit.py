@@ -24,7 +24,7 @@ from directdml.risk.rows import Rows
 from directdml.study.stage import Stage
 
 Key = tuple[str, str, int]
-"""A nuisance function: "riesz" or "outcome", the stage's name, and the repeat."""
+"""A nuisance function: its learner's field in `Learners`, the stage's name, and the repeat."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class CrossFit:
         if key not in self.rows:
             stage, fitted = self.stages[name], _Fitted(self, repeat)
             self.rows[key] = stage.rows
-            if kind == "outcome" and stage.outcome is not None:
+            if kind != "riesz" and stage.outcome is not None:
                 self.rows[key] = Rows.of(replace(stage.rows.gather(), y=stage.outcome(fitted)))
             if kind == "riesz" and stage.functional is not None:
                 self.rows[key] = Rows.of(stage.functional(fitted))
@@ -133,7 +133,8 @@ class CrossFit:
         self.nuisances.update(zip(keys, thread_map(operator.call, tasks), strict=True))
 
     def _nuisance(self, key: Key, held_out: HeldOut) -> Nuisance:
-        return Nuisance.of(key[0], self._rows(key), self._training(key).rows, held_out)
+        kind = "riesz" if key[0] == "riesz" else "outcome"
+        return Nuisance.of(kind, self._rows(key), self._training(key).rows, held_out)
 
     def _fit_targeted(self, weighting: str) -> None:
         """Neyman targeting fits α and γ together, in rounds, within each training set."""
@@ -172,6 +173,8 @@ class CrossFit:
             return self.nuisances[key]
         if kind == "outcome" and not stage.regressed:
             self.nuisances[key] = Nuisance(_no_outcome)
+        elif kind == "flexible" and self._learners(stage).flexible is None:
+            self.nuisances[key] = self.nuisance(("outcome", name, repeat))
         elif kind == "riesz" and stage.shares_alpha_with is not None:
             self.nuisances[key] = self.nuisance((kind, stage.shares_alpha_with, repeat))
         elif kind == "riesz" and stage.alpha is not None:
@@ -221,6 +224,9 @@ class _Fitted:
 
     def gamma(self, stage: str) -> Array:
         return self.engine.nuisance(("outcome", stage, self.repeat))(self.regression(stage))
+
+    def flexible_gamma(self, stage: str) -> Array:
+        return self.engine.nuisance(("flexible", stage, self.repeat))(self.regression(stage))
 
     def alpha(self, stage: str) -> Array:
         rows = self.engine.stages[stage].rows.gather()

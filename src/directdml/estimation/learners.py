@@ -122,9 +122,12 @@ Finish = Callable[[Rows, Nuisance, Nuisance], Finished]
 
 @dataclass(frozen=True)
 class Learners:
+    """`flexible` stands in for a named `outcome` learner where a regression defines an α."""
+
     riesz: Learner
     outcome: Learner
     finish: Finish | None = None
+    flexible: Learner | None = None
 
     @property
     def smooth(self) -> bool:

@@ -24,6 +24,9 @@ class Fitted(Protocol):
     def gamma(self, stage: str) -> Array:
         """γ at the stage's points, laid out as by `Problem.evaluate`."""
 
+    def flexible_gamma(self, stage: str) -> Array:
+        """The same from the automatic learner, for an α that must hold if a named one is wrong."""
+
     def alpha(self, stage: str) -> Array:
         """α at the same points, as it was learnt without any outcome."""
 
