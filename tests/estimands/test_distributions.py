@@ -87,3 +87,13 @@ def test_a_dose_response_curve_marks_what_the_data_do_not_support():
     assert abs(rise.estimate - 1) < 3 * rise.std_error < 0.3
     assert result.unsupported == [6]
     assert len(result.plot().patches) == 60
+
+
+def test_a_precise_curve_is_right_where_it_bends_in_the_tails():
+    rng, n = np.random.default_rng(0), 10_000
+    x = rng.normal(size=n)
+    d, at = 0.4 * x + rng.normal(size=n), np.array([-1.5, 0, 1.5])
+    data = pd.DataFrame({"x": x, "d": d, "y": np.sin(1.5 * d) + 0.3 * d**2})
+    data["y"] += 0.2 * rng.normal(size=n)
+    curve = dd.estimate(data, dd.DoseResponse("d", at), outcome="y").table()
+    assert curve.estimate.to_numpy() == pytest.approx(np.sin(1.5 * at) + 0.3 * at**2, abs=0.03)

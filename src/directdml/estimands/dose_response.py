@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from directdml.errors import Caution, OverlapWarning, listing
 from directdml.estimands.doses import dose_spread
@@ -25,7 +25,7 @@ from directdml.study.study import Study
 
 STAGE = "dose"
 PERMUTATIONS = 2
-PROBES = 21
+FEWEST_PROBES, MOST_PROBES = 21, 61
 """Doses at which γ is averaged over every row's covariates."""
 KNOT_COUNTS = (2, 3, 4, 5, 6, 8, 10, 13, 17)
 """The curve is a natural cubic spline with one of these numbers of knots. Two make a line."""
@@ -65,9 +65,7 @@ class DoseResponse(OfTreatment):
         terms = tuple(
             Term(constant(1 / PERMUTATIONS, n), zeros, dose=dose[o], permuted=True) for o in others
         )
-        probes = np.unique(
-            np.quantile(dose, (1 - np.cos(np.linspace(0, np.pi, PROBES))) / 2, method="nearest")
-        )
+        probes = _probes(dose)
         at = _usual_doses(dose) if self.at is None else as_points(self.at, "at")
         curve = _Curve(
             replace(whole, terms=terms), probes, at, str(column), _unsupported(base.rows.pilot, at)
@@ -88,6 +86,23 @@ class DoseResponse(OfTreatment):
             curve=True,
         )
         return Query((stage,), description, curve.combine, ("one-step",), several=True)
+
+
+def _probes(dose: Array) -> Array:
+    """Interpolating between n^¼ probes leaves an error that falls as fast as the noise does."""
+    number = int(np.clip(4 * len(dose) ** 0.25, FEWEST_PROBES, MOST_PROBES))
+    levels = (1 - np.cos(np.linspace(0, np.pi, number))) / 2
+    return np.unique(np.quantile(dose, levels, method="nearest"))
+
+
+def _knot_levels(k: int) -> Array:
+    """Evenly spaced normal scores, which reach further out as their number grows.
+
+    A spline is straight beyond its last knot. If all ended at one place, they would share that
+    bias, and no comparison among them could see it.
+    """
+    last = ndtri(1 - min(0.02, 0.5 / k**2))
+    return np.asarray(ndtr(np.linspace(-last, last, k)))
 
 
 def _usual_doses(dose: Array) -> tuple[float, ...]:
@@ -138,11 +153,7 @@ class _Curve:
         dose, values = self.whole.x[:, 0], np.unique(self.whole.x[:, 0])
         found = [values[[0, -1]]]
         for k in KNOT_COUNTS[1:]:
-            knots = (
-                values
-                if k >= len(values)
-                else np.unique(np.quantile(dose, np.linspace(0.02, 0.98, k)))
-            )
+            knots = values if k >= len(values) else np.unique(np.quantile(dose, _knot_levels(k)))
             if len(found[-1]) < len(knots) <= max(3, len(dose) ** 0.33):
                 found.append(knots)
         return found
