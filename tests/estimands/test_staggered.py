@@ -84,6 +84,7 @@ def test_panels_as_people_keep_them(data, change):
         (lambda t: t.assign(first=t["first"].where(t.unit > 0, 5)), "cohorts 5 have under 5"),
         (lambda t: t.assign(first=t["first"].replace(0, 5)), "Every unit is treated in the end"),
         (lambda t: t.assign(ever=t["first"] > 0), "'ever', which only marks"),
+        (lambda t: t.assign(name="no. " + t.unit.astype(str)), "'name': each of its labels"),
     ],
 )
 def test_awkward_panels_are_handled_and_mentioned(data, change, message):

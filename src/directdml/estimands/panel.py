@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 
 from directdml.errors import DataError, DataWarning, count, listing
 from directdml.risk.problem import Array, Problem
+from directdml.study.stage import Stage
 from directdml.study.study import Study
-from directdml.tables.columns import NumberReader, factorize, is_quantity, read_numbers
+from directdml.tables.columns import NumberReader, Summary, factorize, is_quantity, read_numbers
 from directdml.tables.text import MISSING_NUMBER, Labelled, fold, show
 
 _NEVER_WORDS = MISSING_NUMBER | {"0", "0.0", "inf", "+inf", "infinity", "never"}
@@ -150,3 +152,41 @@ def _with_never(study: Study, starts: Array, moments: Array, firsts: pd.Series) 
             )
         )
     return np.where(zeros, np.inf, starts)
+
+
+def markers_of_treatment(base: Stage, panel: Panel) -> list[str]:
+    """Columns that are constant among the never treated, and have another constant elsewhere."""
+    rows, never = base.rows.gather(), panel.cohort == panel.never
+    if never.all() or not never.any():
+        return []
+    x = panel.units.x
+    marks = (
+        (np.ptp(x[never], axis=0) == 0) & (np.ptp(x[~never], axis=0) == 0) & (np.ptp(x, axis=0) > 0)
+    )
+    return [rows.schema.sources[j] for j in np.flatnonzero(marks)]
+
+
+def without_names_of_units(study: Study) -> list[Hashable]:
+    """The default covariates, less any labels that fix the cohort, such as a state's name."""
+    frame, kept, names = study.chunk("StaggeredDiD").frame, [], []
+    cohort = factorize(frame[study.columns["first treated period"]])[0]
+    for column in study.covariates():
+        if _labels_fix(frame[column], cohort):
+            names.append(column)
+        else:
+            kept.append(column)
+    if names:
+        study.notices.append(
+            DataWarning(
+                f"Left out {listing(names)}: each of its labels lies in one cohort, so no treated "
+                "unit has a control like it. A unit's own level cancels in its changes."
+            )
+        )
+    return kept
+
+
+def _labels_fix(column: pd.Series, cohort: Array) -> bool:
+    """Whether the column holds categories, each of which lies in one cohort."""
+    if is_quantity(column) or Summary.of(column).reader(column.name) is not None:
+        return False
+    return bool(pd.Series(cohort).groupby(factorize(column)[0]).nunique().max() == 1)

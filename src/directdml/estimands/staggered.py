@@ -11,7 +11,7 @@ import pandas as pd
 
 from directdml.errors import DataError, DataWarning, EstimationWarning, listing, require_choice
 from directdml.estimands.arms import PARALLEL_TRENDS
-from directdml.estimands.panel import Panel
+from directdml.estimands.panel import Panel, markers_of_treatment, without_names_of_units
 from directdml.inference.averaging import RowScores
 from directdml.inference.influence import Influence
 from directdml.inference.scored import Scored
@@ -103,9 +103,12 @@ class StaggeredDiD(Estimand):
                     yield cell, treated, controls
 
     def bind(self, study: Study) -> Query:
+        by_default = study.listed is None
+        if by_default:
+            study = replace(study, listed=without_names_of_units(study))
         base = study.stage("panel", Question(arms=(Arm("control", 1.0),)))
         panel = Panel.read(study, base.rows.gather("StaggeredDiD"))
-        if study.listed is None and (markers := _markers_of_treatment(base, panel)):
+        if by_default and (markers := markers_of_treatment(base, panel)):
             rest = [column for column in base.covariates if str(column) not in markers]
             study.notices.append(
                 DataWarning(f"Left out {listing(markers)}, which only marks who is treated.")
@@ -155,18 +158,6 @@ class StaggeredDiD(Estimand):
             Rows.of(panel.units),
             several=True,
         )
-
-
-def _markers_of_treatment(base: Stage, panel: Panel) -> list[str]:
-    """Columns that are constant among the never treated, and have another constant elsewhere."""
-    rows, never = base.rows.gather(), panel.cohort == panel.never
-    if never.all() or not never.any():
-        return []
-    x = panel.units.x
-    marks = (
-        (np.ptp(x[never], axis=0) == 0) & (np.ptp(x[~never], axis=0) == 0) & (np.ptp(x, axis=0) > 0)
-    )
-    return [rows.schema.sources[j] for j in np.flatnonzero(marks)]
 
 
 def _count_clusters(rows: Problem, among: Array) -> int:
