@@ -97,3 +97,11 @@ def test_a_precise_curve_is_right_where_it_bends_in_the_tails():
     data["y"] += 0.2 * rng.normal(size=n)
     curve = dd.estimate(data, dd.DoseResponse("d", at), outcome="y").table()
     assert curve.estimate.to_numpy() == pytest.approx(np.sin(1.5 * at) + 0.3 * at**2, abs=0.03)
+
+
+def test_linear_weights_take_the_dose_out_of_step_with_the_covariates():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 2000))
+    data = pd.DataFrame({"x": x, "d": 0.4 * x + noise, "y": x + rng.normal(size=2000)})
+    balance = linear(data, dd.DoseResponse("d"), riesz="linear").balance().loc["x"]
+    assert abs(balance.smd_after) < 0.1 < 0.3 < abs(balance.smd_before)

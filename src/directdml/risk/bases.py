@@ -82,6 +82,21 @@ def _fit_splines(problem: Problem) -> Basis:
     return Basis(partial(_splines, wiggly, expansions), tuple(map(str, labels)))
 
 
+def _and_dose_products(transform: Callable[[Array], Array], scaler: Scaler, x: Array) -> Array:
+    u = scaler(x)
+    return np.hstack([transform(x), u[:, :1] * u])
+
+
+def _with_dose_products(additive: Basis, problem: Problem) -> Basis:
+    """Permuting the doses changes no column's own law, so only products can tell the two apart."""
+    if not any(term.permuted for term in problem.terms):
+        return additive
+    names, scaler = problem.schema.names, Scaler.fit(problem.x, problem.weight)
+    products = tuple(f"{names[0]} × {name}" for name in names)
+    transform = partial(_and_dose_products, additive.transform, scaler)
+    return Basis(transform, additive.names + products)
+
+
 def _from_formula(spec: ModelSpec, schema: Schema, x: Array) -> Array:
     assert schema.decode is not None
     return _checked(formulas.evaluate(spec, schema.decode(x)), len(x))
@@ -125,13 +140,15 @@ def fit_basis(basis: BasisOption, problem: Problem, seed: int) -> Basis:
     x, names = problem.x, problem.schema.names
     if isinstance(basis, str):
         if basis == "linear" or (basis in _NAMED and not names):
-            return Basis(np.asarray, names)
+            return _with_dose_products(Basis(np.asarray, names), problem)
         if basis in _DEGREES:
             _require_polynomial_room(_DEGREES[basis], problem)
             expansion = PolynomialFeatures(_DEGREES[basis], include_bias=False).fit(x[:1])
             transform = partial(_polynomial, Scaler.fit(x, problem.weight), expansion)
             return Basis(transform, tuple(expansion.get_feature_names_out(names)))
-        return _fit_splines(problem) if basis in _NAMED else _fit_formula(basis, problem)
+        if basis in _NAMED:
+            return _with_dose_products(_fit_splines(problem), problem)
+        return _fit_formula(basis, problem)
     if hasattr(basis, "transform"):
         for step in getattr(basis, "named_steps", {"": basis}).values():
             if isinstance(step, PolynomialFeatures):
