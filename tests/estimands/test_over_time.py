@@ -152,3 +152,13 @@ def test_matching_carries_earlier_weights_to_held_out_rows():
     data, _ = process(np.random.default_rng(0), 3000, False)
     result = linear(data, process.question().estimand, riesz="matching")
     assert result.balance().smd_after.abs().max() < 0.2
+
+
+@pytest.mark.parametrize("later", ["y", "l2", "a2"])
+def test_a_policy_cannot_read_the_future(later):
+    data = two_periods(np.random.default_rng(0), 300)
+    regime = dd.Regime(
+        ["a1", "a2"], lambda rows, _: 1 * (rows[later] > 0), time_varying=["l1", "l2"]
+    )
+    with pytest.raises(dd.DataError, match=f"policy for 'a1' reads '{later}'"):
+        linear(data, regime)

@@ -135,6 +135,34 @@ def _require_a_modification(rule: Rule, frame: pd.DataFrame, new: pd.Series) -> 
         )
 
 
+def _later_columns(study: Study, t: int, n_periods: int) -> list[Hashable]:
+    """The columns that are measured after treatment t."""
+    roles = ["outcome", f"follow-up {t}"]
+    for later in range(t + 1, n_periods + 1):
+        roles += [role for role in study.columns if role.startswith(f"period {later} ")]
+        roles += [f"treatment {later}", f"follow-up {later}"]
+    return [study.columns[role] for role in roles if role in study.columns]
+
+
+def _refuse_foresight(rule: Rule, frame: pd.DataFrame, later: list[Hashable]) -> None:
+    """A policy's values must stay as they are when the rows swap their futures."""
+    new = rule(frame)
+
+    def moves_with(columns: list[Hashable]) -> bool:
+        swapped = frame.copy()
+        for column in columns:
+            swapped[column] = frame[column].iloc[np.roll(np.arange(len(frame)), 1)].array
+        return not rule(swapped).equals(new)
+
+    is_random = moves_with([])
+    if not is_random and moves_with(later):
+        read = [column for column in later if moves_with([column])]
+        raise DataError(
+            f"The policy for {new.name!r} reads {listing(read or later)}, which is measured after "
+            "that treatment. It may read only the history and the treatment itself."
+        )
+
+
 def _period(study: Study, t: int, rule: Rule, history: list[Hashable], last: bool) -> Period:
     frame = study.chunk("Regime").frame
     new, outcome = rule(frame), "outcome" if last else None
@@ -179,6 +207,10 @@ def read_periods(study: Study, n_periods: int, policy: object) -> list[Period]:
             history += [c for role, c in study.columns.items() if role.startswith(f"period {t} ")]
         column = study.columns[f"treatment {t}"]
         rule = partial(_apply, policy, t, n_periods, column)
+        if callable(policy):
+            _refuse_foresight(
+                rule, study.chunk("Regime").frame, _later_columns(study, t, n_periods)
+            )
         period = _period(study, t, rule, list(history), last=t == n_periods)
         period = replace(period, follows=period.follows & on_course)
         _require_followers(period, on_course)
