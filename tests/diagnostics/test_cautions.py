@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import directdml as dd
+from benchmarks.questions import QUESTIONS
 from tests.simulated import linear, shifted
 
 
@@ -67,3 +68,25 @@ def test_the_summary_says_what_was_done(table, tmp_path):
     )
     page = result.report(tmp_path / "a.html").read_text()
     assert "holds zero even with no" in page and "To reach zero" not in page
+
+
+def test_a_cut_of_the_outcome_is_named_but_a_large_effect_is_not(table):
+    with pytest.warns(dd.EstimationWarning, match="read off 'high'"):
+        linear(table.assign(high=table.y > table.y.quantile(0.7)))
+    odd = np.arange(len(table)) % 2
+    assert not linear(table.assign(odd=odd, y=table.y + 50 * odd)).warnings
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "role"),
+    [
+        ("survival", "y", "outcome"),
+        ("survival", "event", "event"),
+        ("LATE", "d", "treatment"),
+        ("mediation", "m", "mediator 1"),
+    ],
+)
+def test_a_copy_of_anything_that_the_treatment_causes_is_refused(name, column, role):
+    data, _ = QUESTIONS[name].simulate(np.random.default_rng(0), 300, False)
+    with pytest.raises(dd.DataError, match=f"'again' is a copy of the {role} '{column}'"):
+        linear(data.assign(again=12 * data[column]), QUESTIONS[name].estimand)

@@ -14,7 +14,7 @@ from directdml.api.splitting import Splitting
 from directdml.compute.runtime import workers
 from directdml.default import recipe
 from directdml.diagnostics.cautions import fit_cautions
-from directdml.diagnostics.checks import refuse_copies
+from directdml.diagnostics.giveaways import refuse_copies
 from directdml.diagnostics.weighting import Weighting
 from directdml.errors import DataError, issue, listing, require_choice, require_count
 from directdml.estimation.crossfit import Setup
@@ -180,9 +180,8 @@ def estimate(
         _refuse_meaningless(estimand, query, method, weighting)
         query, rng = _with_bounds(study, query, outcome_bounds), np.random.default_rng(seed)
         splits = splitting.draw(query, rng)
-        for stage in query.stages:
-            if stage.counts_events:
-                refuse_copies(stage.rows.pilot, study.columns["outcome"])
+        for role, rows in query.consequences():
+            refuse_copies(rows, role, study.columns[role])
         learners = recipe.learners(*named, splitting=splits[0].count > 1)
         setup = Setup(learners, splits, int(rng.integers(2**31)), weighting, iterations)
         fit = Fit.run(estimand, study, query, setup)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from directdml.diagnostics.checks import assumption_cautions, giveaway_cautions, interval_cautions
+from directdml.diagnostics.checks import assumption_cautions, interval_cautions
+from directdml.diagnostics.giveaways import giveaway_cautions
 from directdml.diagnostics.weighting import Weighting
 from directdml.errors import Caution, EstimationWarning
 from directdml.estimation.fit import Fit
@@ -43,9 +44,8 @@ def fit_cautions(fit: Fit, weighting: Weighting, method: str) -> list[Caution]:
     study, learners, answer = fit.study, fit.setup.learners, fit.answer(method)
     found = [*study.notices, *weighting.cautions()]
     found += assumption_cautions(fit.query.stages[0], learners.smooth)
-    for stage in fit.query.stages:
-        if stage.counts_events:
-            found += giveaway_cautions(stage.rows.pilot, study.columns["outcome"])
+    for role, rows in fit.query.consequences():
+        found += giveaway_cautions(rows, role, study.columns[role])
     if isinstance(learners.riesz, OneRiesz):
         found += learners.riesz.learner.check(fit.query.stages[0].rows.pilot)
     if method != "plug-in":

@@ -61,7 +61,8 @@ class LATE(OfTreatment):
         )
         methods = ("one-step",) if reduced.inner else ("one-step", "tmle")
         ratio = partial(_ratio, coding.column, reduced)
-        return Query((*stages, first), description, ratio, methods)
+        caused = (("treatment", first.rows.pilot),)
+        return Query((*stages, first), description, ratio, methods, also_caused=caused)
 
 
 def _ratio(instrument: Hashable, outcomes: ArmOutcomes, scores: Scores) -> Answer:

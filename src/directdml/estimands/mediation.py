@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
@@ -16,7 +16,7 @@ from directdml.inference.scores import Scores
 from directdml.risk.problem import Array, Problem
 from directdml.study.estimand import UNCONFOUNDED, Answer, Description, OfTreatment, Query
 from directdml.study.roles import as_names
-from directdml.study.stage import Fitted
+from directdml.study.stage import Fitted, Stage
 from directdml.study.study import Study
 
 ASSUMPTIONS = (
@@ -72,7 +72,23 @@ class Mediation(OfTreatment):
             details={**contrast.details, "mediators": mediators},
         )
         combine = partial(_decompose, contrast, total)
-        return Query((*stages, outer, inner), description, combine, ("one-step",), several=True)
+        return Query(
+            (*stages, outer, inner),
+            description,
+            combine,
+            ("one-step",),
+            several=True,
+            also_caused=tuple(_as_outcomes(study, outer, inner)),
+        )
+
+
+def _as_outcomes(study: Study, outer: Stage, inner: Stage) -> Iterator[tuple[str, Problem]]:
+    """Each of the mediators' encoded columns, beside the covariates alone."""
+    baseline, with_mediators = outer.rows.gather(), inner.rows.gather()
+    roles = {str(c): role for role, c in study.columns.items() if role.startswith("mediator")}
+    for source, values in zip(with_mediators.schema.sources, with_mediators.x.T, strict=True):
+        if source in roles:
+            yield roles[source], replace(baseline, y=values)
 
 
 def _mean_if_treated(fitted: Fitted) -> Array:

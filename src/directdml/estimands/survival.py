@@ -105,7 +105,19 @@ class Survival(OfTreatment):
             ),
             curve=True,
         )
-        return Query((stage,), description, curves.combine, ("one-step",), base.rows, several=True)
+        caused = (
+            ("outcome", replace(people, y=follow_up.time)),
+            ("event", replace(people, y=1.0 * follow_up.event)),
+        )
+        return Query(
+            (stage,),
+            description,
+            curves.combine,
+            ("one-step",),
+            base.rows,
+            several=True,
+            also_caused=caused,
+        )
 
 
 @dataclass(frozen=True)

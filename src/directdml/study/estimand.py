@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 from directdml.errors import Caution, DataError
 from directdml.inference.influence import Influence
 from directdml.inference.scores import METHODS, Scores
+from directdml.risk.problem import Problem
 from directdml.risk.rows import Rows
 from directdml.study.stage import Stage
 from directdml.study.study import Study, open_study
@@ -61,7 +62,8 @@ class Query:
 
     Folds are drawn on the first stage's rows, or on `split_on` if it has only some of them. The
     per-row weights are those of the stage at `weights_of`. With `several`, the answer is a set of
-    labelled numbers.
+    labelled numbers. `also_caused` holds, by role, any further column that the treatment affects,
+    as the outcome of some rows, so that covariates which give it away are found.
     """
 
     stages: tuple[Stage, ...]
@@ -71,6 +73,11 @@ class Query:
     split_on: Rows | None = None
     weights_of: int = 0
     several: bool = False
+    also_caused: tuple[tuple[str, Problem], ...] = ()
+
+    def consequences(self) -> list[tuple[str, Problem]]:
+        outcomes = [("outcome", stage.rows.pilot) for stage in self.stages if stage.counts_events]
+        return [*outcomes, *self.also_caused]
 
     def answer(self, scores: Scores) -> Answer:
         if self.combine is None:
