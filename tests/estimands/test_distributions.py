@@ -105,3 +105,13 @@ def test_linear_weights_take_the_dose_out_of_step_with_the_covariates():
     data = pd.DataFrame({"x": x, "d": 0.4 * x + noise, "y": x + rng.normal(size=2000)})
     balance = linear(data, dd.DoseResponse("d"), riesz="linear").balance().loc["x"]
     assert abs(balance.smd_after) < 0.1 < 0.3 < abs(balance.smd_before)
+
+
+def test_a_curve_may_jump_at_a_heap_of_zeros():
+    rng = np.random.default_rng(0)
+    x, noise, error = rng.normal(size=(3, 3000))
+    d = np.maximum(0, 0.5 * x + noise)
+    data = pd.DataFrame({"x": x, "d": d, "y": (d > 0) + d + x + 0.5 * error})
+    result = dd.estimate(data, dd.DoseResponse("d", [0, 0.1, 1]), outcome="y", repeats=1)
+    assert result.table().estimate.to_numpy() == pytest.approx([0, 1.1, 2], abs=0.1)
+    assert "free to jump at 0" in result.summary()

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.special import chdtri, ndtr, ndtri
+from scipy.special import chdtri
 
 from directdml.errors import Caution, OverlapWarning, listing
+from directdml.estimands.dose_splines import Spline, probe_doses, splines
 from directdml.estimands.doses import dose_spread
 from directdml.estimands.points import as_points, round_points
 from directdml.inference.averaging import RowScores
@@ -25,10 +25,6 @@ from directdml.study.study import Study
 
 STAGE = "dose"
 PERMUTATIONS = 2
-FEWEST_PROBES, MOST_PROBES = 21, 61
-"""Doses at which γ is averaged over every row's covariates."""
-KNOT_COUNTS = (2, 3, 4, 5, 6, 8, 10, 13, 17)
-"""The curve is a natural cubic spline with one of these numbers of knots. Two make a line."""
 UNSUPPORTED_SHARE = 0.25
 """The share of rows for which a dose may be all but impossible."""
 
@@ -65,7 +61,7 @@ class DoseResponse(OfTreatment):
         terms = tuple(
             Term(constant(1 / PERMUTATIONS, n), zeros, dose=dose[o], permuted=True) for o in others
         )
-        probes = _probes(dose)
+        probes = probe_doses(dose)
         at = _usual_doses(dose) if self.at is None else as_points(self.at, "at")
         curve = _Curve(
             replace(whole, terms=terms), probes, at, str(column), _unsupported(base.rows.pilot, at)
@@ -86,23 +82,6 @@ class DoseResponse(OfTreatment):
             curve=True,
         )
         return Query((stage,), description, curve.combine, ("one-step",), several=True)
-
-
-def _probes(dose: Array) -> Array:
-    """Interpolating between n^¼ probes leaves an error that falls as fast as the noise does."""
-    number = int(np.clip(4 * len(dose) ** 0.25, FEWEST_PROBES, MOST_PROBES))
-    levels = (1 - np.cos(np.linspace(0, np.pi, number))) / 2
-    return np.unique(np.quantile(dose, levels, method="nearest"))
-
-
-def _knot_levels(k: int) -> Array:
-    """Evenly spaced normal scores, which reach further out as their number grows.
-
-    A spline is straight beyond its last knot. If all ended at one place, they would share that
-    bias, and no comparison among them could see it.
-    """
-    last = ndtri(1 - min(0.02, 0.5 / k**2))
-    return np.asarray(ndtr(np.linspace(-last, last, k)))
 
 
 def _usual_doses(dose: Array) -> tuple[float, ...]:
@@ -129,15 +108,6 @@ def _unsupported(pilot: Problem, at: tuple[float, ...]) -> list[float]:
     return found
 
 
-def _spline(knots: Array, dose: Array) -> Array:
-    """The natural cubic splines that are 1 at one knot and 0 at the rest: (doses, knots)."""
-    splines, inside = (
-        CubicSpline(knots, np.eye(len(knots)), bc_type="natural"),
-        np.clip(dose, knots[0], knots[-1]),
-    )
-    return np.asarray(splines(inside) + (dose - inside)[:, None] * splines(inside, 1))
-
-
 @dataclass(frozen=True)
 class _Curve:
     whole: Problem
@@ -149,16 +119,7 @@ class _Curve:
     def rows(self, fitted: Fitted) -> Problem:
         return self.whole
 
-    def _knots(self) -> list[Array]:
-        dose, values = self.whole.x[:, 0], np.unique(self.whole.x[:, 0])
-        found = [values[[0, -1]]]
-        for k in KNOT_COUNTS[1:]:
-            knots = values if k >= len(values) else np.unique(np.quantile(dose, _knot_levels(k)))
-            if len(found[-1]) < len(knots) <= max(3, len(dose) ** 0.33):
-                found.append(knots)
-        return found
-
-    def _scores(self, scored: Scored, knots: Array, at: Array) -> RowScores:
+    def _scores(self, scored: Scored, spline: Spline, at: Array) -> RowScores:
         """A row counts twice: through its own dose and outcome, and through its covariates."""
         whole, dose = self.whole, self.whole.x[:, 0]
         share = whole.weight / whole.weight.sum()
@@ -168,41 +129,42 @@ class _Curve:
         )
         plug_in = probed @ share
         pseudo = scored.weights * scored.residual + between @ plug_in
-        basis = _spline(knots, dose)
+        basis = spline(dose)
         hat = np.linalg.pinv((basis.T * share) @ basis) @ basis.T
-        coef, wanted = hat @ (share * pseudo), _spline(knots, at)
+        coef, wanted = hat @ (share * pseudo), spline(at)
         own = hat * (pseudo - basis @ coef)
         through_covariates = (hat * share) @ between @ (probed - plug_in[:, None])
         value = wanted @ (coef[:, None] + own + through_covariates)
         return replace(RowScores.of(scored).times(wanted @ hat), value=value)
 
-    def _fit(self, scores: Scores, repeats: list[Scored], knots: Array, at: Array) -> Influence:
-        return scores.average([self._scores(scored, knots, at) for scored in repeats]).by_mean()
+    def _fit(self, scores: Scores, repeats: list[Scored], spline: Spline, at: Array) -> Influence:
+        return scores.average([self._scores(scored, spline, at) for scored in repeats]).by_mean()
 
     def _misfit(
-        self, scores: Scores, repeats: list[Scored], knots: Array, richer: Array
+        self, scores: Scores, repeats: list[Scored], spline: Spline, richer: Spline
     ) -> tuple[float, int]:
         """Wald's statistic for the gap between two splines, and its degrees of freedom."""
         both = Influence.join(
-            [self._fit(scores, repeats, each, richer) for each in (knots, richer)]
+            [self._fit(scores, repeats, each, richer.points) for each in (spline, richer)]
         )
-        gap = both.linear(np.hstack([-np.eye(len(richer)), np.eye(len(richer))]))
+        identity = np.eye(len(richer.points))
+        gap = both.linear(np.hstack([-identity, identity]))
         covariance = np.mean([errors @ errors.T for errors in gap.errors], axis=0)
         values, vectors = np.linalg.eigh(covariance)
-        extra = len(richer) - len(knots)
+        extra = len(richer.points) - len(spline.points)
         projected = (gap.estimate @ vectors)[-extra:]
         return float(np.sum(projected**2 / np.maximum(values[-extra:], 1e-300))), extra
 
-    def _choose(self, scores: Scores, repeats: list[Scored]) -> tuple[Array, Array]:
-        """The knots to use, and the next richer set.
+    def _choose(self, scores: Scores, repeats: list[Scored]) -> tuple[Spline, Spline]:
+        """The spline to use, and the next richer one.
 
         A line stands unless a richer spline plainly beats it. A curve is undersmoothed: it gets
         one step more than the first that its successors do not beat.
         """
-        choices = self._knots()
-        for k, knots in enumerate(choices):
+        choices = splines(self.whole.x[:, 0])
+        for k, spline in enumerate(choices):
             tests = [
-                self._misfit(scores, repeats, knots, richer) for richer in choices[k + 1 : k + 4]
+                self._misfit(scores, repeats, spline, richer) for richer in choices[k + 1 : k + 4]
             ]
             if all(wald < chdtri(extra, 0.02 if k == 0 else 0.05) for wald, extra in tests):
                 break
@@ -211,8 +173,8 @@ class _Curve:
 
     def combine(self, scores: Scores) -> Answer:
         repeats, at = [each[STAGE] for each in scores.repeats()], np.array(self.at)
-        knots, richer = self._choose(scores, repeats)
-        curve, closer = (self._fit(scores, repeats, each, at) for each in (knots, richer))
+        spline, richer = self._choose(scores, repeats)
+        curve, closer = (self._fit(scores, repeats, each, at) for each in (spline, richer))
         # What the richer spline adds beyond its own noise is allowed for as bias.
         noise = np.mean(np.sum((closer.errors - curve.errors) ** 2, axis=2), axis=0)
         gap = curve.estimate - closer.estimate
@@ -230,15 +192,12 @@ class _Curve:
         dose = self.whole.x[:, 0]
         edges = np.linspace(np.quantile(dose, 0.002), np.quantile(dose, 0.998), 61)
         counts, _ = np.histogram(dose, edges, weights=self.whole.weight)
-        shape = (
-            "a straight line" if len(knots) == 2 else f"a natural spline with {len(knots)} knots"
-        )
         return Answer(
             replace(curve, bias=bias).labelled(self.at, self.name),
             notes={
                 "unsupported": self.unsupported,
                 "histogram": {"edges": edges, "counts": counts},
             },
-            facts=(("Curve", shape),),
+            facts=(("Curve", str(spline)),),
             cautions=tuple(cautions),
         )
