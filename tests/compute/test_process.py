@@ -3,8 +3,10 @@ import sys
 
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from directdml.compute import memory
+from directdml.compute.process import borrowed_process
 from directdml.errors import DataError
 from tests.simulated import linear
 
@@ -37,6 +39,17 @@ def test_overlapping_fits_leave_the_process_as_it_was():
     done = subprocess.run([sys.executable, "-c", OVERLAPPING_FITS], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "[LightGBM] [Info]" in done.stdout
+
+
+def test_blas_has_one_thread_even_inside_the_users_own_limit():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        before = blas_threads()
+        with borrowed_process():
+            assert blas_threads() == {1}
+        assert blas_threads() == before
 
 
 def test_the_report_ignores_the_users_plot_settings(table, tmp_path):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
@@ -19,6 +20,27 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    blas = _controller().select(user_api="blas")
+    with ExitStack() as undo:
+        if any(pool["num_threads"] != 1 for pool in blas.info()):
+            undo.enter_context(blas.limit(limits=1))
+        yield
+
+
+@contextmanager
+def _limit_held_by_a_keeper() -> Iterator[None]:
+    """Only the thread that set OpenBLAS's limit may lift it, and any call may be last to end."""
+    with ThreadPoolExecutor(1) as keeper:
+        held = ExitStack()
+        keeper.submit(held.enter_context, _one_blas_thread()).result()
+        try:
+            yield
+        finally:
+            keeper.submit(held.close).result()
+
+
 class _Borrowed:
     """Calls may overlap on threads. The first to start saves, and the last to end restores."""
 
@@ -30,7 +52,7 @@ class _Borrowed:
     def enter(self) -> None:
         with self.lock:
             if self.calls == 0:
-                self.undo.enter_context(_controller().limit(limits=1, user_api="blas"))
+                self.undo.enter_context(_limit_held_by_a_keeper())
                 # Libraries change the filters for a moment, and threads can interleave that.
                 self.undo.callback(_restore_filters, warnings.filters, list(warnings.filters))
             self.calls += 1
@@ -56,6 +78,8 @@ def borrowed_process() -> Iterator[None]:
     """Hold BLAS to one thread, so that cores are not oversubscribed and sums always repeat."""
     _borrowed.enter()
     try:
-        yield
+        # The keeper has no effect if the limit is one for each thread, or this thread has set it.
+        with _one_blas_thread():
+            yield
     finally:
         _borrowed.leave()
