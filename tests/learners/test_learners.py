@@ -85,6 +85,7 @@ def test_a_certain_classifier_is_an_error_unless_clipped(table):
 def test_a_users_module_is_copied():
     import torch
 
+    torch.manual_seed(0)
     truth, module = shifted(1500), torch.nn.Linear(2, 1)
     before = module.weight.clone()
     learner = dd.NeuralRiesz(module=module, learning_rate=0.03, estimand=truth.estimand)
