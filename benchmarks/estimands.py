@@ -13,7 +13,7 @@ from benchmarks.rivals import RIVALS
 from benchmarks.stored import OURS, Row, percent, run_draws
 from benchmarks.tables import publish
 
-DRAWS, RIVAL_DRAWS = 200, 20
+DRAWS, RIVAL_DRAWS = 200, 50
 ERROR_ONLY = ("regime, 2 periods", "regime, 10 periods")
 """These run only on the draws that the rivals do."""
 
