@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from directdml.risk.problem import Arm, Array, Term
+from directdml.risk.problem import Arm, Array, Problem, Term
 from directdml.study.estimand import UNCONFOUNDED, Description, OfTreatment, Query
 from directdml.study.question import Posed, Question, constant
 from directdml.study.study import Study
@@ -63,6 +63,15 @@ class ArmMeans(Question):
             population = (arm == self.among) / self.coding.shares[self.among]
         terms = (Term(s * population, constant(a, n)) for a, s in sorted(self.signs.items()))
         return Posed(tuple(terms), population)
+
+
+def resembling(whole: Problem, weights: Array) -> Problem:
+    """A stage's one mean, taken over the population that an earlier stage's weights make."""
+    (term,) = whole.terms
+    arms = tuple(replace(arm, floor=0.0) for arm in whole.arms)
+    return replace(
+        whole, terms=(replace(term, coef=weights),), population=np.abs(weights), arms=arms
+    )
 
 
 @dataclass(frozen=True)

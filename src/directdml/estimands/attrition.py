@@ -13,21 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from directdml.estimands.arms import ArmMeans
+from directdml.estimands.arms import ArmMeans, resembling
 from directdml.inference.influence import Influence, combine
 from directdml.inference.scores import Scores, nested
 from directdml.risk.problem import Array, Problem
 from directdml.study.stage import Fitted, Stage
 from directdml.study.study import Study
-
-
-def resembling(whole: Problem, weights: Array) -> Problem:
-    """One arm's mean, over the population that an outer stage's weights make."""
-    (term,) = whole.terms
-    arms = tuple(replace(arm, floor=0.0) for arm in whole.arms)
-    return replace(
-        whole, terms=(replace(term, coef=weights),), population=np.abs(weights), arms=arms
-    )
 
 
 def _like_the_whole_arm(whole: Problem, outer: str, arm: int, fitted: Fitted) -> Problem:
@@ -68,14 +59,19 @@ class ArmOutcomes:
         outer = replace(outer, outcome=partial(_own_arms_fit, inner))
         return ArmOutcomes(name, question, inner), (outer, *stages)
 
-    def mean(self, scores: Scores, arm: int) -> Influence:
+    def means(self, scores: Scores) -> list[Influence]:
+        """The treated arm's mean, and then the control arm's."""
+        signs = self.question.signs
+        arms = sorted(signs, key=signs.__getitem__, reverse=True)
         if not self.inner:
-            return scores.arm_mean(self.name, arm)
-        pairs = [(each[self.name].one_arm(arm), each[self.inner[arm]]) for each in scores.repeats()]
-        return scores.average([nested(pair) for pair in pairs])
+            return [scores.arm_mean(self.name, arm) for arm in arms]
+        repeats, found = scores.repeats(), []
+        for arm in arms:
+            pairs = [(each[self.name].one_arm(arm), each[self.inner[arm]]) for each in repeats]
+            found.append(scores.average([nested(pair) for pair in pairs]))
+        return found
 
     def difference(self, scores: Scores) -> Influence:
         if not self.inner:
             return scores.mean(self.name)
-        control, treated = sorted(self.question.signs, key=self.question.signs.__getitem__)
-        return combine(np.subtract, self.mean(scores, treated), self.mean(scores, control))
+        return combine(np.subtract, *self.means(scores))

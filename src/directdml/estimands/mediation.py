@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from directdml.errors import DataError
-from directdml.estimands.arms import ArmMeans, Contrast
-from directdml.estimands.attrition import ArmOutcomes, resembling
+from directdml.estimands.arms import ArmMeans, Contrast, resembling
+from directdml.estimands.attrition import ArmOutcomes
 from directdml.inference.influence import Influence
 from directdml.inference.scores import Scores
 from directdml.risk.problem import Array, Problem
@@ -71,7 +71,7 @@ class Mediation(OfTreatment):
             ASSUMPTIONS,
             details={**contrast.details, "mediators": mediators},
         )
-        combine = partial(_decompose, contrast, total)
+        combine = partial(_decompose, total)
         return Query(
             (*stages, outer, inner),
             description,
@@ -100,8 +100,8 @@ def _at_controls_mediators(whole: Problem, fitted: Fitted) -> Problem:
     return resembling(whole, fitted.scored(OUTER).weights)
 
 
-def _decompose(contrast: Contrast, total: ArmOutcomes, scores: Scores) -> Answer:
-    treated, control = (total.mean(scores, arm) for arm in (contrast.treated, contrast.control))
+def _decompose(total: ArmOutcomes, scores: Scores) -> Answer:
+    treated, control = total.means(scores)
     means = Influence.join([treated, scores.nested_mean([OUTER, INNER]), control]).by_mean()
     effects = means.linear(np.array([[1, 0, -1], [0, 1, -1], [1, -1, 0]]))
     return Answer(effects.labelled(["total", "direct", "indirect"], "effect"))

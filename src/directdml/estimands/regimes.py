@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from directdml.errors import DataError
+from directdml.estimands.arms import resembling
 from directdml.estimands.periods import Period, read_periods
 from directdml.inference.scores import Scores
 from directdml.risk.problem import Array, Problem
@@ -133,10 +134,7 @@ def _cumulative(whole: Problem, follows: Array, previous: str | None, fitted: Fi
         weights = earlier.weights[np.searchsorted(earlier.problem.position, whole.position)]
     asked = np.bincount(term.arm, np.abs(weights), len(whole.arms)) > 0
     arms = tuple(replace(arm, known=None if asked[a] else 0.0) for a, arm in enumerate(whole.arms))
-    terms = (replace(term, coef=weights),)
-    return replace(
-        whole, terms=terms, arms=arms, mass=whole.mass * follows, population=np.abs(weights)
-    )
+    return resembling(replace(whole, arms=arms, mass=whole.mass * follows), weights)
 
 
 def _nested_mean(names: list[str], scores: Scores) -> Answer:
