@@ -123,11 +123,17 @@ def _reachable(rule: Rule, coding: Treatment, frame: pd.DataFrame) -> Array:
     return reachable
 
 
+def _moves_with(rule: Rule, frame: pd.DataFrame, new: pd.Series, columns: list[Hashable]) -> bool:
+    """Whether the rule's values, `new`, change when each row gets its neighbour's `columns`."""
+    swapped, neighbour = frame.copy(), np.roll(np.arange(len(frame)), 1)
+    for column in columns:
+        swapped[column] = frame[column].iloc[neighbour].array
+    return not rule(swapped).equals(new)
+
+
 def _require_a_modification(rule: Rule, frame: pd.DataFrame, new: pd.Series) -> None:
     """A dose that ignores the one received is a point that no row has: no weights reach it."""
-    rolled = frame.copy()
-    rolled[new.name] = np.roll(frame[new.name], 1)
-    if rule(rolled).equals(new):
+    if not _moves_with(rule, frame, new, [new.name]):
         raise DataError(
             f"The treatment {new.name!r} is continuous, so no row has just the value that the "
             "policy sets. Give a policy that modifies the value received, or cut the treatment "
@@ -147,13 +153,7 @@ def _later_columns(study: Study, t: int, n_periods: int) -> list[Hashable]:
 def _refuse_foresight(rule: Rule, frame: pd.DataFrame, later: list[Hashable]) -> None:
     """A policy's values must stay as they are when the rows swap their futures."""
     new = rule(frame)
-
-    def moves_with(columns: list[Hashable]) -> bool:
-        swapped = frame.copy()
-        for column in columns:
-            swapped[column] = frame[column].iloc[np.roll(np.arange(len(frame)), 1)].array
-        return not rule(swapped).equals(new)
-
+    moves_with = partial(_moves_with, rule, frame, new)
     is_random = moves_with([])
     if not is_random and moves_with(later):
         read = [column for column in later if moves_with([column])]
