@@ -171,9 +171,8 @@ class Study:
         encoder = self._encoder(question, needed, list(found))
         response = None
         if outcomes:
-            question = replace(question, arms=self._keeping_lost(question, outcomes, sizes, lost))
-            if lost.any():
-                self.notices.append(_lost_notice(outcomes, int(lost.sum()), question, also))
+            arms = self._keeping_lost(question, outcomes, also, sizes, lost)
+            question = replace(question, arms=arms)
             event = self.event if outcome == "outcome" else None
             response = Response(
                 outcomes[0],
@@ -199,7 +198,12 @@ class Study:
         return encoder
 
     def _keeping_lost(
-        self, question: Question, outcomes: list[Hashable], sizes: Array, lost: Array
+        self,
+        question: Question,
+        outcomes: list[Hashable],
+        also: Sequence[Hashable],
+        sizes: Array,
+        lost: Array,
     ) -> tuple[Arm, ...]:
         """The arms once rows with no outcome stay in: α must then undo that loss too."""
         if not lost.any():
@@ -215,18 +219,15 @@ class Study:
                 )
             if arm.known and lost[a]:
                 arms[a] = replace(arm, known=None)
+        given = listing([*also, question.treatment]) if also else "the treatment"
+        self.notices.append(
+            DataWarning(
+                f"The outcome {named} is missing in {count(int(lost.sum()), 'row')}. They stay in "
+                "the population, on the assumption that they are missing at random given "
+                f"{given} and the covariates. missing='drop' leaves them out."
+            )
+        )
         return tuple(arms)
-
-
-def _lost_notice(
-    outcomes: list[Hashable], n_lost: int, question: Question, also: Sequence[Hashable]
-) -> DataWarning:
-    given = listing([*also, question.treatment]) if also else "the treatment"
-    return DataWarning(
-        f"The outcome {' or '.join(map(repr, outcomes))} is missing in {count(n_lost, 'row')}. "
-        "They stay in the population, on the assumption that they are missing at random given "
-        f"{given} and the covariates. missing='drop' leaves them out."
-    )
 
 
 def _positions_and_clusters(admission: Admission, chunk: Chunk) -> tuple[Array, Array]:
