@@ -1,0 +1,1 @@
+"""Suites that measure the error of an estimate."""

@@ -1,0 +1,1 @@
+"""Suites that compare with a peer which should give the same number."""

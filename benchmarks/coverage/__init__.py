@@ -1,0 +1,1 @@
+"""Suites that measure how often confidence intervals hold the truth."""

@@ -1,0 +1,1 @@
+"""Simulated and public data whose true answers are known."""

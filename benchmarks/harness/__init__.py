@@ -1,0 +1,1 @@
+"""What every suite shares: stored draws, summaries, timing and the manual's tables."""

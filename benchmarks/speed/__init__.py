@@ -1,0 +1,1 @@
+"""Suites that measure time and memory."""
