@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ import pandas as pd
 from directdml.arrays.problem import Array
 from directdml.compute.parts import Parts
 from directdml.errors import Caution, DataError, DataWarning, count
+from directdml.study.exclusions import Flow
 from directdml.tables.chunks import Chunk
-from directdml.tables.columns import is_missing
+from directdml.tables.columns import PLAIN_NUMBERS, is_missing
 from directdml.tables.frames import name_rows
 from directdml.tables.outcomes import read_weights
 from directdml.tables.text import MISSING, MISSING_NUMBER, missing_words
@@ -59,58 +61,95 @@ def _weighted(columns: Columns, mean_weights: Array, chunk: Chunk) -> Chunk:
     return replace(chunk, weight=read_weights(series) / mean_weights[int(chunk.target)])
 
 
+def _outside_the_domain(columns: Columns, chunk: Chunk) -> Array:
+    """A survey's domain is picked by giving everyone else the sampling weight zero."""
+    series = chunk.column(columns.get("sampling weight"))
+    return np.zeros(len(chunk.frame), bool) if series is None else PLAIN_NUMBERS(series) == 0
+
+
 def _tally(
     columns: Columns, required: Required, outcome_words: frozenset[str] | None, chunk: Chunk
 ) -> tuple[Array, ...]:
-    """The rows kept and their weight, by sample; those that lack something; and a checksum."""
-    missing = _missing_by_role(columns, required, chunk)
-    complete = _weighted(columns, np.ones(2), chunk.keep(np.asarray(~missing.any(axis=0))))
-    weights = complete.weights
-    sample, kept = np.eye(2)[int(chunk.target)], np.count_nonzero(weights)
+    """The rows kept and their weight, by sample; those left out, by reason; and a checksum.
+
+    The first reason is a weight of zero, because a survey seldom puts its questions to people
+    outside the domain. The required roles follow. A row counts under the first reason that fits it.
+    """
+    reasons = np.vstack(
+        [_outside_the_domain(columns, chunk), _missing_by_role(columns, required, chunk)]
+    )
+    is_left_out = reasons.any(axis=0)
+    by_reason = np.bincount(reasons[:, is_left_out].argmax(axis=0), minlength=len(reasons))
+    kept = _weighted(columns, np.ones(2), chunk.keep(np.asarray(~is_left_out)))
     no_outcome = 0
     if outcome_words is not None and not chunk.target:
-        blank = is_missing(complete.frame[columns["outcome"]], outcome_words)
-        no_outcome = int(np.sum(blank & (weights > 0)))
-    lacking = np.array([len(chunk.frame) - len(weights), len(weights) - kept, no_outcome])
-    checksum = np.sum(1 + complete.position, where=weights > 0)
-    return kept * sample, weights.sum() * sample, lacking, missing.sum(axis=1), checksum
+        no_outcome = np.count_nonzero(is_missing(kept.frame[columns["outcome"]], outcome_words))
+    sample = np.eye(2, dtype=int)[int(chunk.target)]
+    return (
+        len(kept.frame) * sample,
+        kept.weights.sum() * sample,
+        np.outer(sample, by_reason),
+        np.array(no_outcome),
+        np.sum(1 + kept.position),
+    )
 
 
-def survey_rows(
+class Admitted(NamedTuple):
+    """The count of the data's rows that take part.
+
+    Attributes
+    ----------
+    n_missing_outcomes
+        How many of them lack the outcome.
+    checksum
+        A number that tells one set of such rows from another.
+    mean_weights
+        The mean raw weight in the data, and in the target sample.
+    """
+
+    flow: Flow
+    n_missing_outcomes: int
+    checksum: int
+    mean_weights: Array
+    notices: list[Caution]
+
+
+def count_rows(
     chunks: Parts[Chunk],
     columns: Columns,
     required: Required,
     outcome_words: frozenset[str] | None,
     missing: str,
     has_target: bool,
-) -> tuple[int, int, int, Array, list[Caution]]:
-    """Count the source's rows that take part, and refuse a table that has none.
-
-    With their number come how many of them lack the outcome, a checksum that tells one set of such
-    rows from another, the mean raw weight of each sample, and notices of what is left out.
-    """
+) -> Admitted:
+    """Count the rows that take part and those that do not, and refuse a table that has none."""
     tally = chunks.total(partial(_tally, columns, required, outcome_words))
-    kept, weight, lacking, by_role, checksum = tally
-    incomplete, weightless, no_outcome = lacking.tolist()
-    causes = ", ".join(
-        f"{n:,} with no {role} {columns[role]!r}"
-        for role, n in zip(required, by_role, strict=True)
-        if n
-    )
-    if incomplete and missing == "raise":
+    kept, weight, left_out, no_outcome, checksum = tally
+    (weightless, *by_role), (weightless_targets, *_) = left_out.tolist()
+    reasons = [f"no {role} {columns[role]!r}" for role in required]
+    lacking = {reason: n for reason, n in zip(reasons, by_role, strict=True) if n}
+    causes = ", ".join(f"{n:,} with {reason}" for reason, n in lacking.items())
+    if lacking and missing == "raise":
         raise DataError(f"Rows have missing values: {causes}. Use missing='handle' or 'drop'.")
-    source_rows, target_rows = kept
+    source_rows, target_rows = kept.tolist()
     if not source_rows or (has_target and not target_rows):
-        why = causes if incomplete and not source_rows else "every sampling weight is zero"
+        why = causes if lacking and not source_rows else "every sampling weight is zero"
         raise DataError(f"No rows are left to analyse: {why}.")
     notices: list[Caution] = []
-    if incomplete:
-        notices.append(DataWarning(f"Left out {count(incomplete, 'row')}: {causes}."))
-    if weightless:
-        notices.append(
-            DataWarning(f"Left out {count(weightless, 'row')} with sampling weight zero.")
-        )
-    return int(source_rows), no_outcome, int(checksum), weight / np.maximum(kept, 1), notices
+    for n, noun in ((weightless, "row"), (weightless_targets, "target row")):
+        if n:
+            notices.append(DataWarning(f"Left out {count(n, noun)} with sampling weight zero."))
+    if lacking:
+        notices.append(DataWarning(f"Left out {count(sum(by_role), 'row')}: {causes}."))
+    flow = Flow(source_rows + weightless + sum(by_role)).without("sampling weight zero", weightless)
+    for reason, n in lacking.items():
+        flow = flow.without(reason, n)
+    return Admitted(flow, int(no_outcome), int(checksum), weight / np.maximum(kept, 1), notices)
+
+
+def survey_rows(*arguments: Any, has_target: bool) -> tuple[Any, ...]:
+    flow, *rest = count_rows(*arguments, has_target=has_target)  # type: ignore[misc]
+    return flow.n, *rest
 
 
 def admit(columns: Columns, required: Required, mean_weights: Array, chunk: Chunk) -> Chunk:
