@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import directdml as dd
-from benchmarks.questions import QUESTIONS
+from benchmarks.designs.questions import QUESTIONS
 from directdml.cli.main import main
 
 SPELLINGS = {

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import directdml as dd
-from benchmarks.questions import QUESTIONS
+from benchmarks.designs.questions import QUESTIONS
 from tests.contract.invariance import lowered_thresholds
 from tests.simulated import linear
 

@@ -8,7 +8,7 @@ import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import directdml as dd
-from benchmarks.questions import QUESTIONS
+from benchmarks.designs.questions import QUESTIONS
 
 NAMES = [
     name

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import directdml as dd
-from benchmarks.questions import QUESTIONS
+from benchmarks.designs.questions import QUESTIONS
 from tests.simulated import confounded, linear
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import directdml as dd
-from benchmarks.questions import experiment
+from benchmarks.designs.questions import experiment
 from tests.simulated import linear
 
 

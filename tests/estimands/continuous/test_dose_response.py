@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import directdml as dd
-from benchmarks.questions import doses
+from benchmarks.designs.questions import doses
 from tests.simulated import linear
 
 

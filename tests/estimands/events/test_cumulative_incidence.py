@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 from statsmodels.duration.survfunc import CumIncidenceRight
 
 import directdml as dd
-from benchmarks.events import INCIDENCE, competing_risks
+from benchmarks.coverage.events import INCIDENCE, competing_risks
 from tests.simulated import linear
 
 

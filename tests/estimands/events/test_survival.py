@@ -11,7 +11,7 @@ from sklearn.dummy import DummyRegressor
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import directdml as dd
-from benchmarks.questions import QUESTIONS, survival
+from benchmarks.designs.questions import QUESTIONS, survival
 from tests.simulated import linear
 
 TIMES = [0.0, 0.25, 0.8, 1.5]

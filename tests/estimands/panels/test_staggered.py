@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import directdml as dd
-from benchmarks.questions import panel
+from benchmarks.designs.questions import panel
 from tests.simulated import linear
 
 STAGGERED = dd.StaggeredDiD("unit", "time", "first")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import directdml as dd
-from benchmarks.events import RISKS, deaths, risk_under
+from benchmarks.coverage.events import RISKS, deaths, risk_under
 from tests.simulated import linear
 
 EXACT = {"riesz": dd.LinearRiesz(penalty=0), "folds": 1, "covariates": []}

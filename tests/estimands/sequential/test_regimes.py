@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import directdml as dd
-from benchmarks.questions import OverTime
+from benchmarks.designs.questions import OverTime
 from tests.simulated import linear
 
 
