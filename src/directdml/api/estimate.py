@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
 import numpy as np
 
@@ -23,14 +23,11 @@ from directdml.api.splitting import draw_splits, fold_count, fold_labels, repeat
 from directdml.arrays.problem import Problem
 from directdml.compute.runtime import workers
 from directdml.default import recipe
-from directdml.diagnostics.cautions import fit_cautions
 from directdml.diagnostics.leakage import refuse_unexplainable
-from directdml.diagnostics.weights import effective_sizes_of, stage_weights
 from directdml.errors import (
     Caution,
     DataError,
     EstimationWarning,
-    issue,
     listing,
     require_choice,
     require_count,
@@ -42,13 +39,7 @@ from directdml.inference.scores import METHODS, Method
 from directdml.learners.riesz.base import RieszLearner
 from directdml.learners.riesz.known import KnownPropensity
 from directdml.learners.riesz.linear import LinearRiesz
-from directdml.report.record import (
-    FORMAT_VERSION,
-    Record,
-    describe_answer,
-    describe_fit,
-    plain,
-)
+from directdml.results.building import build_result
 from directdml.study.estimand import Estimand, Query, ResultType, prepare
 from directdml.study.study import Study
 from directdml.tables.frames import TableLike
@@ -130,6 +121,8 @@ def estimate(
     *,
     outcome: Hashable,
     covariates: Iterable[Hashable] | None = None,
+    fixed_effects: object = None,
+    categorical: Hashable | Iterable[Hashable] | None = None,
     riesz: RieszOption = "auto",
     regressor: Literal["auto", "linear"] | Regressor = "auto",
     method: Method = "one-step",
@@ -163,6 +156,11 @@ def estimate(
     covariates : list of str, optional
         The columns to adjust for. By default they are all the columns with no other role, less any
         that look like identifiers.
+    fixed_effects : str or list, optional
+        Columns whose levels each get an intercept, which is absorbed exactly. A tuple stands for
+        its columns' combinations, as in `[("state", "year"), "firm"]`.
+    categorical : str or list of str, optional
+        Columns to read as labels, whatever they hold.
     riesz : str or Riesz learner, default "auto"
         What learns α: "auto", "linear", "kernel", "boosting", "forest", "neural", "matching", or
         a learner such as `LinearRiesz("kl")`.
@@ -179,11 +177,12 @@ def estimate(
         them, or a scikit-learn splitter. With no covariates the rows are not split.
     repeats : int or "auto", default "auto"
         The number of random splits. "auto" takes three for a small table, and otherwise one.
-    cluster : str or array-like, optional
-        Rows with the same label may be dependent. It is a column, or one value for each row.
-    strata : str or array-like, optional
+    cluster : str, list of two, or array-like, optional
+        Rows with the same label may be dependent. It is a column, two columns for two-way
+        clustering, or one value for each row.
+    strata : str, tuple or array-like, optional
         A survey's strata, within which `cluster` names the primary sampling units. Standard
-        errors are then design-based.
+        errors are then design-based. A tuple stands for its columns' combinations.
     sample_weight : str or array-like, optional
         Sampling weights: a column, or one value for each row.
     missing : {"handle", "drop", "raise"}, default "handle"
@@ -240,6 +239,7 @@ def estimate(
         "outcome": outcome,
         "cluster": cluster,
         "stratum": strata,
+        "fixed effects": fixed_effects,
         "sampling weight": sample_weight,
         "fold": fold_labels(folds),
         **({} if learner is None else learner.roles()),
@@ -251,6 +251,7 @@ def estimate(
             estimand,
             roles,
             covariates=covariates,
+            categorical=categorical,
             missing=missing,
             smooth=planned.smooth,
             automatic_regressor=planned.regressor is None,
@@ -266,33 +267,27 @@ def estimate(
         learners = choose_learners(splitting=splits[0].count > 1)
         learners = replace(learners, weighting=weighting, iterations=iterations)
         fit = Fit.run(estimand, study, query, learners, splits, int(rng.integers(2**31)), n_jobs)
-        answer, weights = fit.answer(method), stage_weights(fit)
-        cautions, sizes = fit_cautions(fit, weights, method), effective_sizes_of(weights)
-    settings = {
-        "riesz": describe(riesz),
-        "regressor": describe(regressor),
-        "riesz_used": learners.riesz_name if learns_alpha else "none",
-        "regressor_used": learners.regressor_name,
-        "method": method,
-        "weighting": weighting,
-        "iterations": iterations,
-        "folds": splits[0].count,
-        "fold_labels": study.columns.get("fold"),
-        "folds_within_clusters": fit.stage.rows.layout.schema.within_clusters or None,
-        "splitter": folds if hasattr(folds, "get_n_splits") else None,
-        "repeats": len(splits),
-        "cluster": study.columns.get("cluster"),
-        "strata": study.columns.get("stratum"),
-        "sample_weight": study.columns.get("sampling weight"),
-        "missing": missing,
-        "outcome_bounds": outcome_bounds,
-        "random_state": seed,
-    }
-    kind: Any = estimand.result_class
-    record: Record = {"format_version": FORMAT_VERSION, "estimand": None}
-    record |= kind._store_numbers(answer.numbers)
-    record |= plain(
-        {"n": study.n_rows, "warnings": issue(unused + cautions), "effective_sample_size": sizes}
-    )
-    record |= describe_fit(fit, settings) | describe_answer(answer, query.description)
-    return cast("ResultType", kind(record, fit, answer, weights))
+        settings = {
+            "riesz": describe(riesz),
+            "regressor": describe(regressor),
+            "riesz_used": learners.riesz_name if learns_alpha else "none",
+            "regressor_used": learners.regressor_name,
+            "method": method,
+            "weighting": weighting,
+            "iterations": iterations,
+            "folds": splits[0].count,
+            "fold_labels": study.columns.get("fold"),
+            "folds_within_clusters": fit.stage.rows.layout.schema.within_clusters or None,
+            "splitter": folds if hasattr(folds, "get_n_splits") else None,
+            "repeats": len(splits),
+            "cluster": study.columns.get("cluster"),
+            "second_cluster": study.columns.get("second cluster"),
+            "fixed_effects": [reader.column for reader in study.fixed_effects] or None,
+            "categorical": list(study.categorical) or None,
+            "strata": study.columns.get("stratum"),
+            "sample_weight": study.columns.get("sampling weight"),
+            "missing": missing,
+            "outcome_bounds": outcome_bounds,
+            "random_state": seed,
+        }
+        return cast("ResultType", build_result(fit, method, settings, unused))

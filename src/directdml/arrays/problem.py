@@ -7,7 +7,7 @@ is column 0 of `x`, and its problem has one arm.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -51,6 +51,15 @@ class Arm:
     treated: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A column of labels that is held as codes. `absorbed` marks a fixed effect."""
+
+    name: str
+    labels: Sequence[Hashable]
+    absorbed: bool = False
+
+
 @dataclass(frozen=True)
 class Schema:
     """Names for the columns of `x`, and the way back to the user's own columns.
@@ -59,6 +68,7 @@ class Schema:
     `within_clusters` says that splits must run through the clusters, and not between them.
     `stratified` marks a survey with strata, whose variance has a correction of its own.
     `unshrunk` lists columns whose slopes a ridge should leave alone.
+    `factors` describes the columns of `Problem.levels`.
     """
 
     names: tuple[str, ...]
@@ -70,6 +80,7 @@ class Schema:
     within_clusters: bool = False
     stratified: bool = False
     unshrunk: tuple[int, ...] = ()
+    factors: tuple[Factor, ...] = ()
 
     def extended(self, names: tuple[str, ...]) -> Schema:
         """With further numeric columns at the end, which are not in the user's table."""
@@ -164,7 +175,7 @@ def _joined(parts: Sequence[Holder], names: Sequence[str]) -> Holder:
 _TERM_ARRAYS = ("coef", "arm", "dose", "x")
 _ROW_ARRAYS = (
     "x", "arm", "weight", "mass", "population", "stratum", "position", "cluster", "fold",
-    "serial", "baseline", "propensity",
+    "serial", "baseline", "propensity", "levels", "second_cluster",
 )  # fmt: skip
 
 
@@ -179,6 +190,9 @@ class Problem:
     `stratum` is the arm or the sample, and `position` is the row's place in the input. Where an
     input row gives several rows, `serial` numbers them. `baseline` has been subtracted from `y`,
     and `propensity` is the chance of treatment where that is known.
+
+    `levels` is (rows, factors): each row's code under each of the schema's factors. `cluster` and
+    `second_cluster` are keys, and the second is there only under two-way clustering.
 
     `y` is (rows,), or (outcomes, rows) for a stage with many outcomes. These share everything
     else, so each row has all of them or none.
@@ -200,6 +214,8 @@ class Problem:
     serial: Array | None = None
     baseline: Array | None = None
     propensity: Array | None = None
+    levels: Array | None = None
+    second_cluster: Array | None = None
 
     def __len__(self) -> int:
         return len(self.x)

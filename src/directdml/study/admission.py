@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from directdml.arrays.problem import Array
 from directdml.compute.parts import Parts
 from directdml.errors import Caution, DataError, DataWarning, count
 from directdml.study.exclusions import Flow
+from directdml.study.roles import spoken
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import PLAIN_NUMBERS, is_missing
 from directdml.tables.frames import name_rows
@@ -35,10 +36,14 @@ def spellings_of_missing(series: pd.Series) -> frozenset[str]:
     return MISSING_NUMBER if shares[is_number].sum() > 0.5 else missing_words(shares.index)
 
 
-def lacks_a_label(series: pd.Series) -> Array:
-    """Where a column of names, such as clusters, has none. Among other words, "NA" is a name."""
+def spellings_of_no_name(series: pd.Series) -> frozenset[str]:
+    """The same for a column of names, such as clusters. Among other words, "NA" is a name."""
     words = spellings_of_missing(series)
-    return is_missing(series, words if words is MISSING_NUMBER else words - {"na"})
+    return words if words is MISSING_NUMBER else words - {"na"}
+
+
+def lacks_a_label(series: pd.Series) -> Array:
+    return is_missing(series, spellings_of_no_name(series))
 
 
 def _missing_by_role(columns: Columns, required: Required, chunk: Chunk) -> Array:
@@ -126,7 +131,7 @@ def count_rows(
     tally = chunks.total(partial(_tally, columns, required, outcome_words))
     kept, weight, left_out, no_outcome, checksum = tally
     (weightless, *by_role), (weightless_targets, *_) = left_out.tolist()
-    reasons = [f"no {role} {columns[role]!r}" for role in required]
+    reasons = [f"no {spoken(role)} {columns[role]!r}" for role in required]
     lacking = {reason: n for reason, n in zip(reasons, by_role, strict=True) if n}
     causes = ", ".join(f"{n:,} with {reason}" for reason, n in lacking.items())
     if lacking and missing == "raise":
@@ -147,17 +152,12 @@ def count_rows(
     return Admitted(flow, int(no_outcome), int(checksum), weight / np.maximum(kept, 1), notices)
 
 
-def survey_rows(*arguments: Any, has_target: bool) -> tuple[Any, ...]:
-    flow, *rest = count_rows(*arguments, has_target=has_target)  # type: ignore[misc]
-    return flow.n, *rest
-
-
 def admit(columns: Columns, required: Required, mean_weights: Array, chunk: Chunk) -> Chunk:
     """The complete rows that have some weight, with the weights scaled to mean one."""
     chunk = _weighted(columns, mean_weights, chunk.keep(complete_rows(columns, required, chunk)))
     if chunk.weight is not None:
         chunk = chunk.keep(chunk.weight > 0)
-    for role in ("cluster", "stratum", "fold"):
+    for role in ("cluster", "second cluster", "stratum", "fold"):
         series = chunk.column(columns.get(role))
         if series is not None and (missing := lacks_a_label(series)).any():
             raise DataError(

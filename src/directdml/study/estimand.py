@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from directdml.arrays.problem import Problem
@@ -96,6 +96,17 @@ class Query:
         return self.combine(scores)
 
 
+@dataclass(frozen=True)
+class Reshaped:
+    """A table with one row for each person, and the estimand, roles and covariates that suit it."""
+
+    data: TableLike
+    estimand: Estimand[Any]
+    roles: Mapping[str, object]
+    covariates: object
+    notices: tuple[Caution, ...] = ()
+
+
 class Estimand(ABC, Generic[ResultType]):
     """A question that `estimate` can answer."""
 
@@ -121,6 +132,12 @@ class Estimand(ABC, Generic[ResultType]):
     def second_sample(self) -> TableLike:
         return None
 
+    def reshaped(
+        self, data: TableLike, roles: Mapping[str, object], covariates: object
+    ) -> Reshaped | None:
+        """The same question with one row for each person, if this table has several."""
+        return None
+
     @abstractmethod
     def bind(self, study: Study) -> Query:
         """Check the table, and pose the stages."""
@@ -143,6 +160,7 @@ def prepare(
     roles: Mapping[str, object],
     *,
     covariates: object = None,
+    categorical: object = None,
     missing: str = "handle",
     smooth: bool = True,
     automatic_regressor: bool = False,
@@ -151,6 +169,9 @@ def prepare(
     """Validate and encode. `roles` maps the outcome, weight, cluster and fold to their columns."""
     if not isinstance(estimand, Estimand):
         raise DataError(f"Give an estimand such as ATE('treatment'), not {estimand!r}.")
+    wide = estimand.reshaped(data, roles, covariates)
+    if wide is not None:
+        data, estimand, roles, covariates = wide.data, wide.estimand, wide.roles, wide.covariates
     wanted = {**estimand.roles(), **roles}
     if wanted.get("cluster") is None and estimand.default_cluster() is not None:
         wanted["cluster"] = estimand.default_cluster()
@@ -163,9 +184,13 @@ def prepare(
         wanted,
         may_be_missing,
         covariates=covariates,
+        categorical=categorical,
         missing=missing,
         smooth=smooth,
         automatic_regressor=automatic_regressor,
         event=event,
     )
+    if wide is not None:
+        study = replace(study, flow=replace(study.flow, counted="people"))
+        study.notices.extend(wide.notices)
     return study, estimand.bind(study)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,19 +15,46 @@ from directdml.tables.frames import TableLike, as_frame, find_column, index_leve
 from directdml.tables.identifiers import is_identifier
 from directdml.tables.text import canonical
 
+FIXED_EFFECTS = tuple(f"fixed effect {k}" for k in range(1, 21))
+COMBINED = tuple(f"combined column {k}" for k in range(1, 41))
+"""The columns whose combinations are a cluster, a stratum or a fixed effect."""
 GIVEN = {
     "sampling weight": "<sample_weight>",
     "cluster": "<cluster>",
+    "second cluster": "<second cluster>",
+    **{role: f"<{role}>" for role in FIXED_EFFECTS},
     "stratum": "<strata>",
     "fold": "<folds>",
 }
 """Column names for the roles that may also be given as one value per row."""
 PROPENSITIES = ("propensity", *(f"propensity {k}" for k in range(2, 21)))
 """A treatment with several arms may have a column for each."""
-DESIGN = (*GIVEN, *PROPENSITIES)
+DESIGN = (*GIVEN, *PROPENSITIES, *COMBINED)
 """Roles that describe how the study was run. Their columns may have another role too."""
 _MAY_BE_ADJUSTED_FOR = (*DESIGN, "earlier outcome")
 _WEIGHT_NAME = re.compile(r"weight|wgt|(^|[ _.])(wt|w|pw)($|[ _.])")
+
+
+@dataclass(frozen=True)
+class Combination:
+    """Several columns, each combination of whose values is one label."""
+
+    names: tuple[Hashable, ...]
+
+
+def spoken(role: str) -> str:
+    """A role as a message names it. The fixed effects are numbered only to tell them apart."""
+    if role in FIXED_EFFECTS:
+        return "fixed effect"
+    return "column of a combination" if role in COMBINED else role
+
+
+def names_in(wanted: Mapping[str, object]) -> list[object]:
+    """Every name that the roles mention, including those inside combinations."""
+    names: list[object] = []
+    for given in wanted.values():
+        names += given.names if isinstance(given, Combination) else [given]
+    return names
 
 
 def attach_given(
@@ -36,7 +64,7 @@ def attach_given(
     named, has_labels = dict(roles), isinstance(data, pd.DataFrame)
     for role, name in GIVEN.items():
         values = roles.get(role)
-        if values is None or np.isscalar(values):
+        if values is None or np.isscalar(values) or isinstance(values, Combination):
             continue
         named[role] = name
         if is_dask(data):
@@ -53,13 +81,15 @@ def assign_roles(head: pd.DataFrame, wanted: Mapping[str, object]) -> dict[str, 
     for role, name in wanted.items():
         if name is None and role in DESIGN:
             continue
-        column = find_column(head.columns, name, role)
+        column = find_column(head.columns, name, spoken(role))
         for other, taken in columns.items():
             shareable = other in DESIGN or (
                 role in DESIGN and other not in ("outcome", "treatment")
             )
             if taken == column and not shareable:
-                raise DataError(f"Column {column!r} cannot be both the {other} and the {role}.")
+                raise DataError(
+                    f"Column {column!r} cannot be both the {other} and the {spoken(role)}."
+                )
         columns[role] = column
     return columns
 

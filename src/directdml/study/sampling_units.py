@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from directdml.arrays.problem import Array
+from directdml.arrays.splits import scramble
 from directdml.compute.parts import Parts
 from directdml.errors import Caution, DataError, DataWarning, count, listing
+from directdml.inference.units import Units
 from directdml.study.admission import Columns, lacks_a_label
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import factorize, hash_labels
 from directdml.tables.text import canonical, show
 
+PROBED_ROWS = 32
+"""The rows that are kept, to tell whether two fits had their tables in one order."""
 MIXER = np.uint64(0x9E3779B97F4A7C15)
 """An odd number, by which a stratum's key is multiplied before its cluster's is added."""
 
@@ -37,6 +42,13 @@ def cluster_keys(columns: Columns, chunk: Chunk) -> Array | None:
     return np.asarray(hash_labels(series) + MIXER * _stratum_keys(columns, chunk))
 
 
+def second_cluster_keys(columns: Columns, chunk: Chunk) -> Array | None:
+    if "second cluster" not in columns:
+        return None
+    series = chunk.column(columns["second cluster"])
+    return chunk.position.astype(np.uint64) if series is None else hash_labels(series)
+
+
 def _survey_clusters(columns: Columns, chunk: Chunk) -> tuple[int, Array]:
     keys = np.asarray(cluster_keys(columns, chunk))
     return int(((1 + chunk.position.astype(np.uint64)) * keys).sum()), pd.unique(keys)
@@ -46,6 +58,37 @@ def read_clusters(chunks: Parts[Chunk], columns: Columns) -> tuple[pd.Index, int
     """The keys of the clusters, and a checksum of which row is in which."""
     checksums, keys = zip(*chunks.each(partial(_survey_clusters, columns)), strict=True)
     return pd.Index(np.unique(np.concatenate(keys))), sum(checksums) % 2**64
+
+
+def read_units(
+    chunks: Parts[Chunk],
+    columns: Columns,
+    *,
+    head: pd.DataFrame,
+    row_labels: pd.Index,
+    n_positions: int,
+    checksum: int,
+    strata: pd.Series | None,
+) -> Units:
+    """The sampling units of the rows that take part."""
+    probes = (scramble(np.arange(PROBED_ROWS)) * len(head)).astype(int)
+    units = Units(
+        count=min(n_positions, chunks.most_units or n_positions),
+        clusters=None,
+        row_labels=row_labels,
+        checksum=checksum,
+        some_rows=head.iloc[probes],
+        weighted="sampling weight" in columns,
+    )
+    if "cluster" in columns:
+        clusters, checksum = read_clusters(chunks, columns)
+        if strata is not None:
+            clusters = strata.index
+        units = replace(units, count=len(clusters), clusters=clusters, checksum=checksum)
+    if strata is None:
+        return units
+    keys = pd.RangeIndex(units.count) if units.clusters is None else units.clusters
+    return replace(units, strata=strata.reindex(keys, fill_value=-1).to_numpy())
 
 
 def _units_and_strata(columns: Columns, chunk: Chunk) -> pd.DataFrame:
@@ -93,7 +136,7 @@ def read_strata(given: Parts[Chunk], columns: Columns) -> tuple[pd.Series, list[
 def look_alike_notices(head: pd.DataFrame, columns: Columns) -> list[Caution]:
     """Labels that differ only in their letter case may be two clusters, or a slip."""
     notices: list[Caution] = []
-    for role in ("cluster", "stratum"):
+    for role in ("cluster", "second cluster", "stratum"):
         if role not in columns or head[columns[role]].dtype.kind != "O":
             continue
         labels = pd.Series(sorted({show(label) for label in factorize(head[columns[role]])[1]}))

@@ -10,28 +10,33 @@ import numpy as np
 import pandas as pd
 
 from directdml.arrays.problem import Arm, Array
-from directdml.arrays.splits import scramble
 from directdml.compute.parts import InMemory, Parts
 from directdml.errors import Caution, DataError, DataWarning, count, listing, require_choice
 from directdml.inference.units import Units
 from directdml.study import roles
-from directdml.study.admission import Required, admit, spellings_of_missing, survey_rows
+from directdml.study.admission import (
+    Required,
+    admit,
+    count_rows,
+    spellings_of_missing,
+    spellings_of_no_name,
+)
+from directdml.study.exclusions import Flow
+from directdml.study.factors import FactorReader
 from directdml.study.functional import LinearFunctional
+from directdml.study.groupings import one_role_each, with_combinations
 from directdml.study.nesting import nests_in_clusters
-from directdml.study.sampling_units import look_alike_notices, read_clusters, read_strata
+from directdml.study.sampling_units import look_alike_notices, read_strata, read_units
 from directdml.study.stage import Stage
 from directdml.study.translation import align_target, translate, translated_rows
 from directdml.study.treatments import Treatment
 from directdml.tables.chunks import Chunk, open_chunks, promote_levels
 from directdml.tables.columns import Summary, factorize, is_missing
 from directdml.tables.encoding import Encoder, summaries_of
-from directdml.tables.frames import TableLike, index_levels, with_index_levels
+from directdml.tables.frames import TableLike, find_column, index_levels, with_index_levels
 from directdml.tables.labels import Levels
 from directdml.tables.outcomes import Outcome
 from directdml.tables.text import canonical
-
-PROBED_ROWS = 32
-"""The rows that are kept, to tell whether two fits had their tables in one order."""
 
 
 def _census(
@@ -69,10 +74,11 @@ class Study:
         Every row of the data and of any target sample, and those rows that take part.
     head, target_columns
         The data, or a sample of it if it is too large to hold; and the target's columns.
-    n_given, n_rows
-        The number of rows given in each sample, and of the data's rows that take part.
+    n_given, flow
+        The number of rows given in each sample; and how many of the data's take part, and why
+        the others do not.
     n_missing_outcomes
-        How many of those lack the outcome.
+        How many of those that take part lack the outcome.
     columns, required
         The column of each role, and the roles that a row must have a value for.
     admit, checksum
@@ -80,8 +86,8 @@ class Study:
         another.
     strata
         In a survey, the number of each sampling unit's stratum.
-    listed
-        The covariates, if the user named them.
+    listed, categorical
+        The covariates, if the user named them; and the columns that the user declared labels.
     smooth
         Whether every learner can be differentiated.
     automatic_regressor
@@ -95,7 +101,7 @@ class Study:
     head: pd.DataFrame
     target_columns: list[Hashable] | None
     n_given: list[int]
-    n_rows: int
+    flow: Flow
     columns: dict[str, Hashable]
     required: Required
     admit: Callable[[Chunk], Chunk]
@@ -103,12 +109,17 @@ class Study:
     n_missing_outcomes: int
     strata: pd.Series | None
     listed: list[Hashable] | None
+    categorical: tuple[Hashable, ...]
     missing: str
     smooth: bool
     automatic_regressor: bool
     event: Hashable
     notices: list[Caution]
     adjusted: bool = True
+
+    @property
+    def n_rows(self) -> int:
+        return self.flow.n
 
     @property
     def n_positions(self) -> int:
@@ -160,24 +171,21 @@ class Study:
 
     @cached_property
     def units(self) -> Units:
-        probes = (scramble(np.arange(PROBED_ROWS)) * len(self.head)).astype(int)
-        units = Units(
-            count=min(self.n_positions, self.chunks.most_units or self.n_positions),
-            clusters=None,
+        return read_units(
+            self.chunks,
+            self.columns,
+            head=self.head,
             row_labels=self.row_labels,
+            n_positions=self.n_positions,
             checksum=self.checksum,
-            some_rows=self.head.iloc[probes],
-            weighted="sampling weight" in self.columns,
+            strata=self.strata,
         )
-        if "cluster" in self.columns:
-            clusters, checksum = read_clusters(self.chunks, self.columns)
-            if self.strata is not None:
-                clusters = self.strata.index
-            units = replace(units, count=len(clusters), clusters=clusters, checksum=checksum)
-        if self.strata is None:
-            return units
-        keys = pd.RangeIndex(units.count) if units.clusters is None else units.clusters
-        return replace(units, strata=self.strata.reindex(keys, fill_value=-1).to_numpy())
+
+    @cached_property
+    def fixed_effects(self) -> tuple[FactorReader, ...]:
+        """What reads each fixed effect. A combination of columns is one column by now."""
+        columns = [self.columns[role] for role in roles.FIXED_EFFECTS if role in self.columns]
+        return tuple(FactorReader.fit(self.chunks, column) for column in dict.fromkeys(columns))
 
     @cached_property
     def given_folds(self) -> Levels | None:
@@ -211,7 +219,9 @@ class Study:
         regressed = [outcome, "earlier outcome"] if outcome == "outcome" else [outcome]
         outcomes = [self.columns[role] for role in regressed if role in self.columns]
         # The number of a cluster or a stratum is a name, so as a covariate it is a category.
-        categories = [self.columns[role] for role in ("cluster", "stratum") if role in self.columns]
+        naming = ("cluster", "second cluster", "stratum")
+        categories = [self.columns[role] for role in naming if role in self.columns]
+        categories += self.categorical
         words = {column: spellings_of_missing(head[column]) for column in outcomes}
         census = partial(_census, functional, needed, categories, words)
         summaries, of_outcome, sizes, missing = chunks.total(census)
@@ -230,6 +240,7 @@ class Study:
             encoder=encoder,
             outcome=reader,
             folds=self.given_folds,
+            fixed_effects=self.fixed_effects if self.adjusted else (),
         )
         rows = translated_rows(chunks, to_problem, sizes)
         if nests_in_clusters(rows.tuning_sample if treatment is None else rows.gather(), treatment):
@@ -297,28 +308,33 @@ def open_study(
     may_be_missing: Collection[str],
     *,
     covariates: object,
+    categorical: object,
     missing: str,
     smooth: bool,
     automatic_regressor: bool,
     event: Hashable,
 ) -> Study:
     require_choice(missing, "missing", ("handle", "drop", "raise"))
-    data, wanted = roles.attach_given(data, wanted)
+    data, wanted = roles.attach_given(data, one_role_each(data, wanted))
     names = None if covariates is None else roles.as_names(covariates)
     samples = {"data": data} if target is None else {"data": data, "target sample": target}
     given, (head, *target_heads), n_given = open_chunks(samples)
-    named = {
-        canonical(name) for name in (*wanted.values(), *(names or [])) if isinstance(name, str)
-    }
+    labels = [] if categorical is None else roles.as_names(categorical, "categorical")
+    mentioned = [*roles.names_in(wanted), *(names or []), *labels]
+    named = {canonical(name) for name in mentioned if isinstance(name, str)}
     if levels := [level for level in index_levels(head) if canonical(level) in named]:
         given = given.map(partial(promote_levels, levels)).kept()
         head = with_index_levels(levels, head)
+    given, head, wanted = with_combinations(given, head, wanted)
     columns = roles.assign_roles(head, wanted)
     needed = [role for role in columns if role not in (*roles.DESIGN, *may_be_missing)]
     needed.sort(key=lambda role: role != "outcome")
     required = {role: spellings_of_missing(head[columns[role]]) for role in needed}
+    for role in roles.FIXED_EFFECTS:
+        if role in columns:
+            required[role] = spellings_of_no_name(head[columns[role]])
     outcome_words = spellings_of_missing(head[columns["outcome"]]) if "outcome" in columns else None
-    n_rows, n_missing_outcomes, checksum, mean_weights, notices = survey_rows(
+    flow, n_missing_outcomes, checksum, mean_weights, notices = count_rows(
         given, columns, required, outcome_words, missing, has_target=target is not None
     )
     listed = None if names is None else roles.listed_covariates(head, names, columns)
@@ -335,13 +351,14 @@ def open_study(
         head=head,
         target_columns=list(target_heads[0].columns) if target_heads else None,
         n_given=n_given,
-        n_rows=n_rows,
+        flow=flow,
         columns=columns,
         required=required,
         admit=admitted,
         checksum=checksum,
         n_missing_outcomes=n_missing_outcomes,
         listed=listed,
+        categorical=tuple(find_column(head.columns, name, "category") for name in labels),
         missing=missing,
         smooth=smooth,
         automatic_regressor=automatic_regressor,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +13,10 @@ from directdml.arrays.rows import Rows
 from directdml.compute.parts import Parts
 from directdml.errors import DataError
 from directdml.study.admission import Columns
+from directdml.study.factors import FactorReader
 from directdml.study.functional import LinearFunctional, constant
 from directdml.study.roles import PROPENSITIES
-from directdml.study.sampling_units import cluster_keys
+from directdml.study.sampling_units import cluster_keys, second_cluster_keys
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import PLAIN_NUMBERS
 from directdml.tables.encoding import Encoder
@@ -60,6 +61,7 @@ def translate(
     encoder: Encoder,
     outcome: Outcome | None,
     folds: Levels | None,
+    fixed_effects: Sequence[FactorReader] = (),
     within_clusters: bool = False,
 ) -> Problem:
     """A chunk as arrays. The other arguments were fixed from the whole table."""
@@ -68,6 +70,7 @@ def translate(
     if folds is not None:
         keys = chunk.position if cluster is None else cluster
         fold = _given_folds(folds, chunk.column(columns["fold"]), keys)
+    levels = [reader.codes(chunk) for reader in fixed_effects]
     rows = Problem(
         x=encoder(chunk.frame),
         arm=arm,
@@ -77,6 +80,7 @@ def translate(
             encoder.schema(functional.dosed),
             within_clusters=within_clusters,
             stratified="stratum" in columns,
+            factors=tuple(reader.factor for reader in fixed_effects),
         ),
         weight=np.ascontiguousarray(chunk.weights),
         mass=constant(1.0, n),
@@ -87,6 +91,8 @@ def translate(
         cluster=cluster,
         fold=fold,
         propensity=_known_propensities(columns, chunk),
+        levels=np.array(levels).T if levels else None,
+        second_cluster=second_cluster_keys(columns, chunk),
     )
     rows = functional.with_terms(rows, chunk, encoder)
     if outcome is None or chunk.target:

@@ -236,14 +236,20 @@ def read_numbers(series: pd.Series, role: str) -> Array:
     return reader(series)
 
 
-def hash_labels(series: pd.Series) -> Array:
-    """A key for each row that is the same for the same label, in any partition or sample.
-
-    1.0 is 1, and stray spaces do not count, but letter case does.
-    """
-    codes, values = factorize(series)
+def _texts_of(values: list[Hashable], series: pd.Series) -> Array:
+    """1.0 is 1, and stray spaces do not count, but letter case does."""
     if series.dtype.kind in "iu":
-        keys = list(map(str, values))
-    else:
-        keys = [re.sub(r"^(-?\d+)\.0*$", r"\1", text.show(value)) for value in values]
-    return pd.util.hash_array(np.array(keys, dtype=object))[codes]
+        return np.array(list(map(str, values)), object)
+    return np.array([re.sub(r"^(-?\d+)\.0*$", r"\1", text.show(v)) for v in values], object)
+
+
+def label_texts(series: pd.Series) -> Array:
+    """Each row's label as text, which is empty where it has none."""
+    codes, values = factorize(series)
+    return np.append(_texts_of(values, series), "")[codes]
+
+
+def hash_labels(series: pd.Series) -> Array:
+    """A key for each row that is the same for the same label, in any partition or sample."""
+    codes, values = factorize(series)
+    return pd.util.hash_array(_texts_of(values, series))[codes]
