@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -37,3 +37,26 @@ class Flow:
     def series(self) -> pd.Series:
         reasons = pd.Index([reason for reason, _ in self.left_out], name="reason", dtype=object)
         return pd.Series([n for _, n in self.left_out], reasons, name=self.counted, dtype="int64")
+
+
+@dataclass
+class Exclusions:
+    """Those whom an estimand leaves out, beyond the rows that lack a value or have no weight."""
+
+    earlier: list[tuple[str, int]] = field(default_factory=list)
+    later: list[tuple[str, int]] = field(default_factory=list)
+
+    def leave_out(self, reason: str, number: int) -> None:
+        """Record that some of the study's rows add nothing to the answer."""
+        self.later.append((reason, int(number)))
+
+    def left_out_earlier(self, reason: str, number: int) -> None:
+        """Record people who never reached the study, because reshaping the table dropped them."""
+        if number:
+            self.earlier.append((reason, int(number)))
+
+    def applied_to(self, admitted: Flow) -> Flow:
+        flow = replace(admitted, left_out=(*self.earlier, *admitted.left_out))
+        for reason, number in self.later:
+            flow = flow.without(reason, number)
+        return flow
