@@ -31,7 +31,8 @@ class TwoSamples(LinearFunctional):
         return replace(rows, terms=(Term(coef, rows.arm),), population=coef, mass=mass)
 
 
-def _sizes(chunk: Chunk) -> Array:
+def count_samples(chunk: Chunk) -> Array:
+    """The rows in all, and those of the target."""
     return len(chunk.frame) * np.array([1, chunk.target])
 
 
@@ -67,7 +68,7 @@ class CovariateShift(Estimand[Result]):
         return self.target
 
     def bind(self, study: Study) -> Query:
-        n, n_target = study.chunks.total(_sizes)
+        n, n_target = study.chunks.total(count_samples)
         stage = study.stage("mean", TwoSamples(share=n_target / n))
         description = Description(
             "mean in the target population",
