@@ -5,10 +5,15 @@ from __future__ import annotations
 import inspect
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
 
+from directdml.spelling import argument
+
+_ignored_codes: ContextVar[frozenset[str]] = ContextVar("ignored_codes", default=frozenset())
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -47,6 +52,14 @@ class ConvergenceError(DataError):
 class Caution(UserWarning):
     """Base of every statistical caution. Each also appears in the result's summary.
 
+    Parameters
+    ----------
+    message : str
+        What the user is told. Its wording may change between releases.
+    code : str, optional
+        The kind of caution, such as "rows-left-out", which does not change. Each string in a
+        result's `warnings` has its `code` too.
+
     Examples
     --------
     In a simulation, silence the warnings. Each result still lists its own.
@@ -55,9 +68,29 @@ class Caution(UserWarning):
     >>> table = pd.DataFrame({"d": [0, 1] * 50 + [None], "y": [1, 2, 3, 5] * 25 + [4]})
     >>> with warnings.catch_warnings(action="ignore", category=dd.Caution):
     ...     result = dd.estimate(table, dd.ATE("d"), outcome="y")
-    >>> len(result.warnings)
-    1
+    >>> [caution.code for caution in result.warnings]
+    ['rows-left-out']
     """
+
+    def __init__(self, message: object = "", *more: object, code: str = "") -> None:
+        super().__init__(message, *more)
+        self.code = code
+
+    @staticmethod
+    @contextmanager
+    def ignoring(*codes: str) -> Iterator[None]:
+        """Within this `with` block, do not warn of these kinds. Results still list them.
+
+        Parameters
+        ----------
+        *codes : str
+            The codes of the cautions that you have already read.
+        """
+        token = _ignored_codes.set(_ignored_codes.get() | set(codes))
+        try:
+            yield
+        finally:
+            _ignored_codes.reset(token)
 
 
 class DataWarning(Caution):
@@ -106,6 +139,22 @@ class EstimationWarning(Caution):
     """
 
 
+class CautionText(str):
+    """A caution's message with its code. A file from before there were codes gives an empty one."""
+
+    code: str
+
+    def __new__(cls, message: str, code: str = "") -> CautionText:
+        text = super().__new__(cls, message)
+        text.code = code
+        return text
+
+
+def reworded(caution: Caution, message: str) -> Caution:
+    """A caution of the same class and code, in other words."""
+    return type(caution)(message, code=caution.code)
+
+
 def issue(cautions: Iterable[Caution]) -> list[str]:
     """Warn once of each distinct caution, at the user's own line, and return the messages."""
     package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
@@ -113,8 +162,9 @@ def issue(cautions: Iterable[Caution]) -> list[str]:
         level, frame = level + 1, frame.f_back
     distinct = {str(caution): caution for caution in cautions}
     for caution in distinct.values():
-        warnings.warn(caution, stacklevel=level)
-    return list(distinct)
+        if caution.code not in _ignored_codes.get():
+            warnings.warn(caution, stacklevel=level)
+    return [CautionText(message, caution.code) for message, caution in distinct.items()]
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
@@ -135,10 +185,13 @@ def inert(text: object) -> str:
 
 def require_count(value: object, name: str, least: int = 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise DataError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+        raise DataError(
+            f"{argument(name)} must be a whole number, at least {least}, not {value!r}."
+        )
     return int(value)
 
 
 def require_choice(value: object, name: str, allowed: tuple[str | None, ...]) -> None:
     if not isinstance(value, str | None) or value not in allowed:
-        raise DataError(f"{name} must be one of {', '.join(map(repr, allowed))}; not {value!r}.")
+        choices = ", ".join(map(repr, allowed))
+        raise DataError(f"{argument(name)} must be one of {choices}; not {value!r}.")

@@ -15,6 +15,7 @@ from directdml.estimation.folds import Folds, draw_folds
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
+from directdml.spelling import call
 
 FOLDS = 5
 
@@ -100,7 +101,7 @@ def effects_of(fit: Fit, what: str, method: str = "one-step") -> list[Effect]:
     if not isinstance(functional, SeveralArms) and (not fit.is_linear or functional.two_samples):
         raise DataError(
             f"{what} needs a score for each row's own effect, which {type(fit.estimand).__name__} "
-            "does not have. Fit the ATE, the ATT, the AME or MultiArm."
+            f"does not have. Fit the ATE, the ATT, the AME or {call('MultiArm')}."
         )
     fit.stage.rows.parts.gather(what)
     repeats = [each[fit.stage.name] for each in fit.orthogonal_scores(method).repeats()]

@@ -56,7 +56,8 @@ def unadjusted_cautions(fit: Fit, columns: list[Hashable]) -> list[Caution]:
     return [
         EstimationWarning(
             f"The fit did not adjust for {listing(others)}. Add it to the covariates if it may "
-            "affect the treatment."
+            "affect the treatment.",
+            code="not-adjusted-for",
         )
     ]
 

@@ -25,6 +25,7 @@ from directdml.errors import Caution, DataError, EstimationWarning, listing
 from directdml.estimation.fit import Fit
 from directdml.inference.influence import Influence
 from directdml.inference.row_scores import RowScores
+from directdml.spelling import argument, call
 from directdml.tables.columns import read_numbers
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
@@ -39,7 +40,8 @@ def _cost_of_each_row(fit: Fit, cost: object) -> Array | float:
         return float(cost)
     if not isinstance(cost, str):
         raise DataError(
-            f"cost must be a finite number in the outcome's units, or a column; not {cost!r}."
+            f"{argument('cost')} must be a finite number in the outcome's units, or a column; not "
+            f"{cost!r}."
         )
     column = baseline_column(fit, cost, "costs")
     series = own_rows(fit, [column])[column]
@@ -56,13 +58,15 @@ def _costs_by_arm(effects: list[Effect], cost: Cost) -> list[object]:
     if not isinstance(cost, Mapping):
         return [cost] * len(effects)
     if effects[0].arm is None:
-        raise DataError("A cost for each arm needs MultiArm. Give one number or one column.")
+        raise DataError(
+            f"A cost for each arm needs {call('MultiArm')}. Give one number or one column."
+        )
     arms = Levels.of(effect.arm for effect in effects)
     places = arms.codes(pd.Series(list(cost), dtype=object)).tolist()
     if sorted(places) != list(range(len(effects))):
         raise DataError(
-            f"cost must name each arm but the control, {listing(arms.labels, 20)}; not "
-            f"{listing(cost, 20)}. Costs are measured from the control's."
+            f"{argument('cost')} must name each arm but the control, {listing(arms.labels, 20)}; "
+            f"not {listing(cost, 20)}. Costs are measured from the control's."
         )
     by_place = dict(zip(places, cost.values(), strict=True))
     return [by_place[place] for place in range(len(effects))]
@@ -205,6 +209,10 @@ def learn_policy(
     differs = [np.any(chosen != 0), np.any(chosen != best_single)]
     cautions = [*features.cautions, *interval_cautions(gains.take(np.flatnonzero(differs)))]
     if not chosen.any():
-        cautions.append(EstimationWarning("The held-out rules treat nobody, so their value is 0."))
+        cautions.append(
+            EstimationWarning(
+                "The held-out rules treat nobody, so their value is 0.", code="policy-treats-nobody"
+            )
+        )
     cautions += _leaf_cautions(rules, features.frame, effects)
     return LearntPolicy(rules, shares / mass.sum(), value, over_all, cautions)

@@ -35,7 +35,7 @@ class _Question:
                 f"Column {self.column!r} has a missing value in {rows}, "
                 "which the fit never saw. It was given the rule of a typical value."
             )
-            issue([DataWarning(message)])
+            issue([DataWarning(message, code="policy-input")])
         return np.where(missing, self.missing_is_yes, answers)
 
     def _with_missing_words(self, yes: str, no: str) -> tuple[str, str]:

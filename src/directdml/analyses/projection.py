@@ -110,7 +110,8 @@ def _within(basis: _Basis, population: Array) -> _Basis:
         return basis
     caution = EstimationWarning(
         f"The projection leaves out the terms {listing(compress(basis.labels, outside))}, which "
-        "are zero in every row that the effect is averaged over."
+        "are zero in every row that the effect is averaged over.",
+        code="projection-terms-left-out",
     )
     return replace(
         basis,

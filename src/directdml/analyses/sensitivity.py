@@ -22,6 +22,7 @@ from directdml.inference.influence import Influence
 from directdml.inference.intervals import quantile
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
+from directdml.spelling import option
 from directdml.tables.frames import find_column
 
 
@@ -56,7 +57,7 @@ class Scale:
         if not nu2.min() > 0:
             raise ConvergenceError(
                 f"The Riesz representer fits too poorly to bound the bias (ν² = {nu2.min():.3g}). "
-                "Use a penalty, or riesz='auto'."
+                f"Use a penalty, or {option('riesz', 'auto')}."
             )
         product = np.sqrt(sigma2 * nu2)
         slopes = np.column_stack([nu2, sigma2]) / np.where(product > 0, 2 * product, 1.0)[:, None]

@@ -210,7 +210,8 @@ def by_group(
         cautions.append(
             EstimationWarning(
                 f"{column!r} is not a covariate, so nothing was adjusted within its groups. "
-                "Add it to the covariates if it may affect the treatment."
+                "Add it to the covariates if it may affect the treatment.",
+                code="not-adjusted-for",
             )
         )
     names = list(index)

@@ -42,7 +42,10 @@ def support_cautions(
         ((fewest > 0) & (fewest < FEW_ROWS), f"have under {FEW_ROWS} rows in some arm or sample"),
     )
     return [
-        EstimationWarning(f"{subject.replace('{}', listing(compress(labels, which)), 1)} {words}.")
+        EstimationWarning(
+            f"{subject.replace('{}', listing(compress(labels, which)), 1)} {words}.",
+            code="unsupported-group",
+        )
         for which, words in findings
         if which.any()
     ]

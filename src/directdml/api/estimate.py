@@ -40,6 +40,7 @@ from directdml.learners.riesz.base import RieszLearner
 from directdml.learners.riesz.known import KnownPropensity
 from directdml.learners.riesz.linear import LinearRiesz
 from directdml.results.building import build_result
+from directdml.spelling import argument, call, option
 from directdml.study.estimand import Estimand, Query, ResultType, prepare
 from directdml.study.study import Study
 from directdml.tables.frames import TableLike
@@ -58,11 +59,13 @@ def _with_bounds(study: Study, query: Query, bounds: tuple[float, float] | None)
     are_numbers = np.shape(bounds) == (2,) and all(isinstance(end, Real) for end in bounds)
     if not are_numbers or not -np.inf < bounds[0] < bounds[1] < np.inf:
         raise DataError(
-            f"outcome_bounds must be two finite numbers, low then high, not {bounds!r}."
+            f"{argument('outcome_bounds')} must be two finite numbers, low then high, not "
+            f"{bounds!r}."
         )
     if "tmle" not in query.methods:
         raise DataError(
-            "outcome_bounds serves TMLE, which this estimand does not have. Leave it out."
+            f"{argument('outcome_bounds')} serves TMLE, which this estimand does not have. Leave "
+            "it out."
         )
     low, high = float(bounds[0]), float(bounds[1])
     stages = list(query.stages)
@@ -70,7 +73,10 @@ def _with_bounds(study: Study, query: Query, bounds: tuple[float, float] | None)
         if stage.counts_events:
             if n := stage.rows.total(partial(_outside, low, high)):
                 outcome = study.columns["outcome"]
-                raise DataError(f"The outcome {outcome!r} lies outside outcome_bounds in {n} rows.")
+                raise DataError(
+                    f"The outcome {outcome!r} lies outside {argument('outcome_bounds')} in {n} "
+                    "rows."
+                )
             is_change = stage.rows.layout.baseline is not None
             stages[k] = replace(
                 stage, bounds=(low - high, high - low) if is_change else (low, high)
@@ -89,13 +95,17 @@ def _unused_riesz_cautions(estimand: object, learner: RieszLearner | None) -> li
     """For an estimand whose α follows from its regressions."""
     name = type(estimand).__name__
     if isinstance(learner, KnownPropensity):
-        raise DataError(f"{name} has no arms, so it cannot use KnownPropensity. Leave riesz= out.")
+        raise DataError(
+            f"{name} has no arms, so it cannot use {call('KnownPropensity')}. Leave "
+            f"{option('riesz')} out."
+        )
     if learner is None or isinstance(learner, LinearRiesz):
         return []
     return [
         EstimationWarning(
-            f"{name} takes its Riesz representer from its regressions, so riesz= was not used. "
-            "Choose their learner with regressor=."
+            f"{name} takes its Riesz representer from its regressions, so {option('riesz')} was "
+            f"not used. Choose their learner with {option('regressor')}.",
+            code="option-unused",
         )
     ]
 
@@ -110,8 +120,8 @@ def _refuse_meaningless(
         others or first.alpha_problem is not None or first.rows.layout.y.ndim > 1
     ):
         raise DataError(
-            f"weighting= and iterations= target one regression and its α, and {name} has more. "
-            "Leave them out."
+            f"{option('weighting')} and {option('iterations')} target one regression and its α, "
+            f"and {name} has more. Leave them out."
         )
 
 

@@ -22,6 +22,7 @@ from directdml.report.record import (
     store_estimates,
 )
 from directdml.results.base import BaseResult
+from directdml.spelling import option
 
 Pooled = TypeVar("Pooled", bound=BaseResult)
 
@@ -53,7 +54,7 @@ def _require_one_question(records: Sequence[Record]) -> None:
             raise DataError(f"Result {number} has been pooled already. Pool all the fits at once.")
         for name, value in _question(record).items():
             if value != first[name]:
-                advice = " Name the points with at=." if name == "labels" else ""
+                advice = f" Name the points with {option('at')}." if name == "labels" else ""
                 raise DataError(
                     f"Results 1 and {number} answer different questions, so they cannot be pooled. "
                     f"They differ in their {name}: {first[name]!r} and {value!r}.{advice}"
@@ -73,7 +74,8 @@ def _sample_cautions(records: Sequence[Record]) -> list[Caution]:
         )
     return [
         EstimationWarning(
-            f"{rows}. That is right only if the rows were picked by a value that was imputed."
+            f"{rows}. That is right only if the rows were picked by a value that was imputed.",
+            code="pooled-rows-differ",
         )
     ]
 
@@ -163,7 +165,8 @@ def _pooled_answer(records: Sequence[Record]) -> tuple[Record, list[Caution]]:
         cautions.append(
             EstimationWarning(
                 f"The pooled result has no {listing(unpooled)}, whose labels differ between the "
-                "imputed tables."
+                "imputed tables.",
+                code="pooled-labels-differ",
             )
         )
     notes = {

@@ -16,6 +16,7 @@ from directdml.estimation.folds import (
     given_folds,
     require_rows,
 )
+from directdml.spelling import option
 from directdml.study.estimand import Query
 from directdml.study.study import Study
 
@@ -49,7 +50,10 @@ def repeat_count(folds: object, repeats: object) -> int | None:
         return None
     n_repeats = require_count(repeats, "repeats")
     if fold_count(folds) in (None, 1) and n_repeats > 1:
-        raise DataError("Repeats need random splits. With given folds or folds=1, use repeats=1.")
+        raise DataError(
+            f"Repeats need random splits. With given folds or {option('folds', 1)}, use "
+            f"{option('repeats', 1)}."
+        )
     return n_repeats
 
 

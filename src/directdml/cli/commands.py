@@ -15,7 +15,6 @@ import pandas as pd
 
 import directdml as dd
 from directdml.cli import analyses, inputs, printing
-from directdml.cli.advice import in_flags
 from directdml.compute.partitions import side_by_side
 from directdml.errors import Caution, DataError, inert
 from directdml.files.writing import as_cell, check_output, protect, write_atomically
@@ -42,14 +41,9 @@ def _cautions_in_summary(arguments: Namespace) -> Iterator[None]:
         yield
 
 
-def _advise_in_flags(result: dd.Result | dd.ResultSet | dd.Weights, arguments: Namespace) -> None:
-    result.warnings[:] = [in_flags(caution, vars(arguments)) for caution in result.warnings]
-
-
 def _present(
     result: dd.Result | dd.ResultSet, further: dict[str, object], arguments: Namespace
 ) -> None:
-    _advise_in_flags(result, arguments)
     print((printing.as_json if arguments.json else printing.as_text)(result, further), flush=True)
     if arguments.report:
         print(f"Wrote {inert(result.report(arguments.report))}", file=sys.stderr)
@@ -137,7 +131,6 @@ def weights(arguments: Namespace) -> None:
             data.columns, arguments.treatment, "treatment"
         )
         write_atomically(arguments.output, _weight_lines(fitted, data, treatment))
-        _advise_in_flags(fitted, arguments)
         print(printing.as_text(fitted, {}), flush=True)
     print(f"Wrote {inert(arguments.output)}", file=sys.stderr)
 

@@ -7,24 +7,24 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from directdml.cli.advice import in_flags
 from directdml.cli.arguments import parse
+from directdml.cli.spelling import Flags
 from directdml.errors import Caution, ConvergenceError, DataError, inert
+from directdml.spelling import spelled_by
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(argv)
 
     def say(kind: str, message: object) -> None:
-        text = in_flags(str(message), vars(arguments))
-        print(f"directdml: {kind}: {inert(text)}", file=sys.stderr)
+        print(f"directdml: {kind}: {inert(message)}", file=sys.stderr)
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from directdml.cli import commands
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelled_by(Flags(vars(arguments))):
             warnings.simplefilter("always", Caution)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             getattr(commands, arguments.command)(arguments)

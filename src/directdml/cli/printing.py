@@ -46,8 +46,7 @@ def _text(value: object) -> str:
         return _estimates(value) if is_estimates else "\n".join(words.aligned(frame_rows(value)))
     if isinstance(value, dd.Estimate):
         return f"  {words.brief(value)}, p-value {words.p_text(value.p_value)}"
-    lines = map(inert, repr(value).splitlines())
-    return "\n".join(line.replace('(goal="min" lowers', "(--goal min lowers") for line in lines)
+    return "\n".join(map(inert, repr(value).splitlines()))
 
 
 def _balance(holder: dd.Result | dd.ResultSet | dd.Weights) -> str:

@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from directdml.compute.process import borrowed_process
 from directdml.errors import DataError
+from directdml.spelling import argument
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -41,7 +42,9 @@ def _setting(**values: object) -> Iterator[None]:
 def workers(n_jobs: int | None) -> Iterator[None]:
     """Share the cores among our own tasks. None means joblib's setting, or else every core."""
     if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
-        raise DataError(f"n_jobs must be a non-zero whole number or None, not {n_jobs!r}.")
+        raise DataError(
+            f"{argument('n_jobs')} must be a non-zero whole number or None, not {n_jobs!r}."
+        )
     chosen = n_jobs or getattr(_thread, "n_jobs", None) or joblib.parallel.get_active_backend()[1]
     bar = _progress("Fitting", None)
     with borrowed_process(), bar, _setting(n_jobs=chosen or -1, bar=bar):

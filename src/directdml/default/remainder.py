@@ -123,6 +123,7 @@ def leftover_cautions(predictions: Predictions) -> list[Caution]:
         EstimationWarning(
             f"The residuals still depend on {names}, "
             "in a way that the weights do not balance. That may bias the estimate by about "
-            f"{bias:.2g}. Add the interaction or transformation that you suspect as a covariate."
+            f"{bias:.2g}. Add the interaction or transformation that you suspect as a covariate.",
+            code="residual-bias",
         )
     ]

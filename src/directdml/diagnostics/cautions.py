@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-
 from directdml.diagnostics.checks import interval_cautions
 from directdml.diagnostics.doses import step_cautions
 from directdml.diagnostics.leakage import leakage_cautions
@@ -13,6 +11,7 @@ from directdml.estimation.fit import Fit
 from directdml.estimation.targeting import concentrated_noise, unequal_noise
 from directdml.inference.estimate import estimate_of
 from directdml.models.user_estimator import Estimator, is_smooth
+from directdml.spelling import option
 
 MATERIAL_CAP = 0.1
 """The share of the weight that a cap must move to earn a caution, beyond the summary's note."""
@@ -42,8 +41,9 @@ def _method_cautions(fit: Fit, method: str) -> list[Caution]:
     if fit.splits[0].count == 1 and _is_flexible(learners.regressor) and not all_simple:
         found.append(
             EstimationWarning(
-                "With folds=1, a flexible regressor fits its own rows too well, and the standard "
-                "error may be too small."
+                f"With {option('folds', 1)}, a flexible regressor fits its own rows too well, and "
+                "the standard error may be too small.",
+                code="no-splitting",
             )
         )
     if method == "weighting":
@@ -52,7 +52,8 @@ def _method_cautions(fit: Fit, method: str) -> list[Caution]:
             found.append(
                 EstimationWarning(
                     "The weights do not balance the outcome regression: the one-step estimate is "
-                    f"{debiased.estimate:.5g}. The standard error allows for the difference."
+                    f"{debiased.estimate:.5g}. The standard error allows for the difference.",
+                    code="regression-unbalanced",
                 )
             )
     return found
@@ -62,7 +63,7 @@ def _one_of_each_kind(cautions: list[Caution]) -> list[Caution]:
     """Each repeat raises the learners' cautions afresh, with its own figures and columns."""
     found: dict[str, Caution] = {}
     for caution in cautions:
-        found.setdefault(re.sub(r"'[^']*'|[^a-z]", "", str(caution)), caution)
+        found.setdefault(caution.code, caution)
     return list(found.values())
 
 
@@ -82,7 +83,8 @@ def fit_cautions(fit: Fit, weights: list[StageWeights], method: str) -> list[Cau
             EstimationWarning(
                 f"The largest weights were capped, which moved {fit.capped_share:.0%} of an arm's "
                 "weight to other rows. There the estimate leans on the outcome model, and the "
-                "standard error allows for it."
+                "standard error allows for it.",
+                code="weights-capped",
             )
         )
     found += [*_method_cautions(fit, method), *answer.cautions]

@@ -22,7 +22,10 @@ def caveat_cautions(numbers: Influence) -> list[Caution]:
             touched.setdefault(caveat, []).append(label)
     axis = " ".join(numbers.axis) or "the estimates"
     return [
-        EstimationWarning(caveat if labels == [None] else f"For {axis} {listing(labels)}: {caveat}")
+        EstimationWarning(
+            caveat if labels == [None] else f"For {axis} {listing(labels)}: {caveat}",
+            code="few-events",
+        )
         for caveat, labels in touched.items()
     ]
 
@@ -39,13 +42,18 @@ def _few_degrees_cautions(numbers: Influence) -> list[Caution]:
         return []
     if (alone := degrees == 0).any():
         subject = _subject(numbers, alone)
-        return [EstimationWarning(f"{subject} rests on one cluster, so it has no standard error.")]
+        return [
+            EstimationWarning(
+                f"{subject} rests on one cluster, so it has no standard error.", code="one-cluster"
+            )
+        ]
     if degrees.max() >= FEW_DEGREES:
         return []
     return [
         EstimationWarning(
             f"A few clusters carry the estimate, which leaves {degrees.max():.1f} degrees of "
-            "freedom. The confidence interval is wide for that reason."
+            "freedom. The confidence interval is wide for that reason.",
+            code="few-degrees-of-freedom",
         )
     ]
 
@@ -61,7 +69,8 @@ def _no_width_cautions(numbers: Influence) -> list[Caution]:
     return [
         EstimationWarning(
             f"{_subject(numbers, unexplained)} has a standard error of zero, because what it "
-            "averages does not vary in these rows. Another sample could still differ."
+            "averages does not vary in these rows. Another sample could still differ.",
+            code="zero-standard-error",
         )
     ]
 

@@ -30,7 +30,8 @@ def step_cautions(rows: Problem) -> list[Caution]:
         return [
             EstimationWarning(
                 f"The estimand moves {name!r} by too little for trees to notice, and a learner is "
-                f"not known to be smooth. {advice}"
+                f"not known to be smooth. {advice}",
+                code="step-too-small",
             )
         ]
     beyond = np.mean(np.minimum(dose - dose.min(), dose.max() - dose) < max(steps, default=0) / 2)
@@ -40,7 +41,8 @@ def step_cautions(rows: Problem) -> list[Caution]:
         EstimationWarning(
             f"For {beyond:.0%} of rows the step takes {name!r} outside its observed range, where "
             "trees are flat, so the slope is understated. Leave the step out, and each row will "
-            "look only at doses that occur."
+            "look only at doses that occur.",
+            code="step-beyond-range",
         )
     ]
 
@@ -54,7 +56,8 @@ def _outside_range(rows: Problem) -> list[Caution]:
     return [
         OverlapWarning(
             f"For {beyond:.0%} of rows the new value of {rows.schema.names[0]!r} lies outside its "
-            "observed range, so that part of the estimate is extrapolation."
+            "observed range, so that part of the estimate is extrapolation.",
+            code="dose-beyond-range",
         )
     ]
 
@@ -84,7 +87,8 @@ def _almost_fixed(rows: Rows) -> list[Caution]:
     return [
         OverlapWarning(
             f"The treatment {dose!r} is almost fixed by {listing(covariates[j] for j in blamed)}, "
-            "so the data say little about changing it alone."
+            "so the data say little about changing it alone.",
+            code="dose-determined",
         )
     ]
 
@@ -122,7 +126,8 @@ def _out_of_reach(rows: Rows) -> list[Caution]:
             f"No overlap: {listing(blamed)} leave {sample.schema.names[0]!r} so little room that "
             f"{beyond:.0%} of the doses asked about never occur in similar rows. The estimate is "
             "extrapolation, and its confidence interval does not hold. Ask about a smaller change, "
-            "or leave out covariates that only set the dose."
+            "or leave out covariates that only set the dose.",
+            code="dose-unsupported",
         )
     ]
 

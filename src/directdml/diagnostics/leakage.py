@@ -198,7 +198,8 @@ def leakage_cautions(query: Query, columns: Mapping[str, Hashable]) -> list[Caut
         EstimationWarning(
             f"The {role} {columns[role]!r} can be read off {listing(sources, 8)}, which suggests "
             "that this was recorded after the treatment. Adjusting for it erases the effect, so "
-            "list only covariates that were fixed beforehand."
+            "list only covariates that were fixed beforehand.",
+            code="leakage",
         )
         for role, sources in blamed.items()
     ]

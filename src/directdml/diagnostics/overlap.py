@@ -23,6 +23,7 @@ from directdml.diagnostics.sizes import RowNamer
 from directdml.errors import Caution, OverlapWarning, listing
 from directdml.inference.predictions import Predictions
 from directdml.risk.points import Points
+from directdml.spelling import option
 
 EveryRow = Callable[[], Predictions]
 """Gives the whole table's predictions, with any cap off. None stands for "the sample is all"."""
@@ -147,7 +148,7 @@ def _outside_range(arm: Coverage, strictness: float) -> Fault | None:
             f"No overlap on {arm.names(places)}: {shares[places[0]]:.0%} of the target population "
             "has values that occur only where the outcome is missing, so that part of the estimate "
             "is extrapolation.",
-            "missing='drop' asks only about the rows that have an outcome.",
+            f"{option('missing', 'drop')} asks only about the rows that have an outcome.",
         )
     return Fault(
         list(arm.columns[places]),
@@ -241,7 +242,11 @@ def arm_cautions(
     sampled_arms, faults = _arms(sample, name_rows), []
     for a in sampled_arms:
         faults += [confirmed(_empty_levels, a) or confirmed(_outside_range, a), confirmed(_thin, a)]
-    return [OverlapWarning(f"{f.message} {f.advice or advice}") for f in faults if f is not None]
+    return [
+        OverlapWarning(f"{f.message} {f.advice or advice}", code="poor-overlap")
+        for f in faults
+        if f is not None
+    ]
 
 
 def imbalance_cautions(
@@ -265,7 +270,8 @@ def imbalance_cautions(
         OverlapWarning(
             f"The weights leave {listing(problem.schema.names[j] for j in blamed)} out of "
             f"balance, by up to {differences[blamed[0]]:.2f} standard deviations, so the "
-            "estimate leans on the outcome model."
+            "estimate leans on the outcome model.",
+            code="imbalance",
         )
     ]
 

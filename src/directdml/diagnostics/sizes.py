@@ -84,7 +84,11 @@ def few_clusters_cautions(rows: Rows, groups: Groups) -> list[Caution]:
     if counts[name] == 1:
         reason = "The table cannot show how much such clusters vary."
     clusters = count(int(counts[name]), "cluster")
-    return [EstimationWarning(f"There is data from only {clusters}{where}. {reason}")]
+    return [
+        EstimationWarning(
+            f"There is data from only {clusters}{where}. {reason}", code="few-clusters"
+        )
+    ]
 
 
 def few_rows_cautions(rows: Rows, groups: Groups, tallies: list[Tally]) -> list[Caution]:
@@ -105,7 +109,11 @@ def few_target_rows_cautions(n_target: int) -> list[Caution]:
     if n_target >= FEW_TARGET_ROWS:
         return []
     rows = count(n_target, "target row")
-    return [EstimationWarning(f"With only {rows}, the confidence interval may be too narrow.")]
+    return [
+        EstimationWarning(
+            f"With only {rows}, the confidence interval may be too narrow.", code="few-rows"
+        )
+    ]
 
 
 def dominant_row_cautions(rows: Rows, tallies: list[Tally], name_rows: RowNamer) -> list[Caution]:

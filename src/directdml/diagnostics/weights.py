@@ -23,9 +23,10 @@ from directdml.diagnostics.balance import (
 )
 from directdml.diagnostics.doses import dose_overlap_cautions
 from directdml.diagnostics.overlap import arm_cautions, imbalance_cautions
-from directdml.errors import Caution, listing
+from directdml.errors import Caution, listing, reworded
 from directdml.estimation.fit import Fit
 from directdml.inference.predictions import Predictions, Scorer
+from directdml.spelling import call
 from directdml.study.admission import complete_rows
 from directdml.study.stage import Stage
 from directdml.study.study import Study
@@ -148,7 +149,7 @@ class StageWeights:
             return found or dominant
         advice = "Consider keeping only the rows where the groups overlap."
         if self.is_average_effect:
-            advice = "The estimand ATO asks only about the rows where both arms occur."
+            advice = f"{call('ATO')} asks only about the rows where both arms occur."
         sample = self.sample.without_cap()
         every_row = None if self.rows.complete else cache(self._every_row)
         found += arm_cautions(sample, every_row, namer, advice)
@@ -234,9 +235,9 @@ def _of_one_kind(kind: str, by_stage: dict[str, list[Caution]]) -> list[Caution]
     sets, told = list(alike.values()), list[Caution]()
     for names in sets[:MOST_CAUTIONS_OF_A_KIND]:
         where = names[0] if len(names) == 1 else listing(names)
-        told += [type(caution)(f"At {where}: {caution}") for caution in by_stage[names[0]]]
+        told += [reworded(caution, f"At {where}: {caution}") for caution in by_stage[names[0]]]
     if rest := [name for names in sets[MOST_CAUTIONS_OF_A_KIND:] for name in names]:
-        told.append(type(by_stage[rest[0]][0])(f"{kind} at {listing(rest)}."))
+        told.append(reworded(by_stage[rest[0]][0], f"{kind} at {listing(rest)}."))
     return told
 
 

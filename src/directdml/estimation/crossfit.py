@@ -21,6 +21,7 @@ from directdml.estimation.leverage import with_leverage
 from directdml.estimation.nuisance import Models, Nuisance
 from directdml.estimation.targeting import Round, round_risks, target
 from directdml.inference.predictions import Predictions, Scorer
+from directdml.spelling import call, option
 from directdml.study.stage import Stage
 
 Key = tuple[str, str]
@@ -190,8 +191,9 @@ def _fit_targeted(split: CrossFit, weighting: str) -> None:
     whole = rows.gather("weighting=")
     if learners.named_riesz is not None and not learners.named_riesz.minimises_risk:
         raise DataError(
-            f"{learners.riesz_name} does not minimise a risk, so there is nothing for weighting= "
-            "to weight. Use LinearRiesz, KernelRiesz, BoostedRiesz, ForestRiesz or NeuralRiesz."
+            f"{learners.riesz_name} does not minimise a risk, so there is nothing for "
+            f"{option('weighting')} to weight. Use {call('LinearRiesz')}, {call('KernelRiesz')}, "
+            f"{call('BoostedRiesz')}, {call('ForestRiesz')} or {call('NeuralRiesz')}."
         )
     riesz, outcome = split.training(("riesz", name)), split.training(("outcome", name))
     fit = partial(target, riesz.fit, outcome.fit, weighting, learners.iterations)

@@ -16,6 +16,7 @@ from directdml.arrays.rows import Rows
 from directdml.arrays.splits import scramble, split
 from directdml.errors import DataError, count
 from directdml.models.user_estimator import Estimator
+from directdml.spelling import option
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def untrainable(folds: Folds, rows: Rows) -> str | None:
 
 def require_trainable(folds: Folds, rows: Rows) -> None:
     if name := untrainable(folds, rows):
-        advice = "Use other folds, or folds=1."
+        advice = f"Use other folds, or {option('folds', 1)}."
         if rows.layout.cluster is not None:
             advice = (
                 "A cluster is never split between folds, so if those rows are one cluster, the "

@@ -17,6 +17,7 @@ from directdml.errors import Caution, ConvergenceError, count
 from directdml.estimation.blends import OutcomeBlend, RieszBlend
 from directdml.estimation.folds import UNSPLIT, Folds
 from directdml.risk.representer import Representer
+from directdml.spelling import Placeholder, call, option
 
 
 class Model(Protocol):
@@ -157,7 +158,8 @@ def _require_finite(kind: str, names: list[str], problem: Problem, values: Array
         if kind == "riesz" and (bad := int((~np.isfinite(own[0]) & problem.observed).sum())):
             raise ConvergenceError(
                 f"{name} gave an infinite weight to {count(bad, 'held-out row')}. Use a penalty, "
-                "Bounded(lo, hi), clip= for a classifier, or riesz='auto'."
+                f"{call('Bounded', Placeholder('lo'), Placeholder('hi'))}, {option('clip')} for a "
+                f"classifier, or {option('riesz', 'auto')}."
             )
 
 

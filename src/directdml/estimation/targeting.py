@@ -25,6 +25,7 @@ from directdml.risk.divergences.generators import KL, generator_for
 from directdml.risk.fitting import LinearFit
 from directdml.risk.points import Points
 from directdml.risk.representer import Representer
+from directdml.spelling import option
 
 WEIGHTINGS = ("residual", "variance")
 INNER_FOLDS = 3
@@ -156,8 +157,10 @@ def concentrated_noise(predictions: Predictions) -> list[Caution]:
         return []
     return [
         EstimationWarning(
-            "A few rows hold most of the noise, so weighting='residual' kept the squared residuals "
-            "between their median and their 90th percentile. Prefer weighting='variance'."
+            f"A few rows hold most of the noise, so {option('weighting', 'residual')} kept the "
+            "squared residuals between their median and their 90th percentile. Prefer "
+            f"{option('weighting', 'variance')}.",
+            code="residuals-clipped",
         )
     ]
 
@@ -173,8 +176,10 @@ def unequal_noise(predictions: Predictions) -> list[Caution]:
         return []
     return [
         EstimationWarning(
-            f"The outcome's noise differs with the treatment (residual sd {loud.mean() ** 0.5:.3g} "
-            f"against {quiet.mean() ** 0.5:.3g}), so weighting='residual' distorts the Riesz "
-            "representer. Use weighting='variance'."
+            "The outcome's noise differs with the treatment (residual sd "
+            f"{loud.mean() ** 0.5:.3g} against {quiet.mean() ** 0.5:.3g}), so "
+            f"{option('weighting', 'residual')} distorts the Riesz representer. Use "
+            f"{option('weighting', 'variance')}.",
+            code="noise-differs-by-arm",
         )
     ]

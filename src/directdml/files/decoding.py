@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 from directdml.errors import Caution, DataError, DataWarning
+from directdml.spelling import option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -68,18 +69,19 @@ def decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, list[Cauti
             notices.append(
                 DataWarning(
                     f"{name!r} is not UTF-8, and was read as {chosen}. If names or labels look "
-                    "wrong, give its code page with --encoding (encoding=)."
+                    f"wrong, give its code page with {option('encoding')}.",
+                    code="encoding-guessed",
                 )
             )
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise DataError(
             f"Line {line} of {name!r} is not valid {chosen or 'UTF-8'}. Correct it, or name the "
-            "file's code page with --encoding (encoding=)."
+            f"file's code page with {option('encoding')}."
         ) from error
     except (UnicodeError, LookupError) as error:
         raise DataError(
-            f"{name!r} cannot be read as {chosen}: {error}. Check --encoding (encoding=)."
+            f"{name!r} cannot be read as {chosen}: {error}. Check {option('encoding')}."
         ) from error
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:

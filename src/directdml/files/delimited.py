@@ -109,7 +109,10 @@ def _carefully(
         notes += 1
     if notes:
         notices.append(
-            DataWarning(f"Skipped {count(notes, 'line')} of text under the table in {name!r}.")
+            DataWarning(
+                f"Skipped {count(notes, 'line')} of text under the table in {name!r}.",
+                code="lines-skipped",
+            )
         )
     short = [line for line, row in lines.items() if len(row) < width]
     drops_trailing = len(short) >= HABITUAL and all(row[-1].strip() for row in lines.values())
@@ -124,7 +127,8 @@ def _carefully(
         notices.append(
             DataWarning(
                 f"{count(len(short), 'line')} of {name!r} end early. Their last cells were read "
-                "as empty."
+                "as empty.",
+                code="short-lines",
             )
         )
     padded = [row + [""] * (len(header) - len(row)) for row in lines.values()]

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from directdml.errors import Caution, DataError, DataWarning, count, listing
 from directdml.files.spreadsheets import TOTALS, check_last_row, without_errors
+from directdml.spelling import option
 from directdml.tables import text
 
 MOST_NOTE_LINES = 50
@@ -159,13 +160,13 @@ def _decimal_marks(columns: list[_Column], delimiter: str, given: str | None) ->
         if set(evidence) >= {".", ","}:
             raise DataError(
                 f"Column {column.name!r} mixes decimal marks, as in {evidence['.']!r} and "
-                f"{evidence[',']!r}. Correct it, or say which is meant with --decimal (decimal=)."
+                f"{evidence[',']!r}. Correct it, or say which is meant with {option('decimal')}."
             )
         example = evidence.get("?", "")
         if len(own) != 1 and ("," in example or (example and (delimiter == ";" or own))):
             raise DataError(
                 f"In column {column.name!r}, {example!r} is ambiguous: its mark could separate "
-                "decimals or thousands. Name the decimal mark with --decimal (decimal=)."
+                f"decimals or thousands. Name the decimal mark with {option('decimal')}."
             )
         marks.append(next(iter(own)) if len(own) == 1 else ".")
     return marks
@@ -224,12 +225,16 @@ def to_table(
     if notes.any():
         notices.append(
             DataWarning(
-                f"Skipped {count(notes.sum(), 'line')} of text under the table in {name!r}."
+                f"Skipped {count(notes.sum(), 'line')} of text under the table in {name!r}.",
+                code="lines-skipped",
             )
         )
     if repeats.any():
         notices.append(
-            DataWarning(f"Skipped {count(repeats.sum(), 'repeated header')} in {name!r}.")
+            DataWarning(
+                f"Skipped {count(repeats.sum(), 'repeated header')} in {name!r}.",
+                code="lines-skipped",
+            )
         )
     columns = [
         _Column(label, column if keep.all() else column.filter(keep))

@@ -43,7 +43,8 @@ def without_errors(
         return emptied, []
     notice = DataWarning(
         f"{file!r} has {listing(dict.fromkeys(found))} in {count(len(found), 'cell')} "
-        f"(under {listing(where)}), read as missing."
+        f"(under {listing(where)}), read as missing.",
+        code="cell-errors",
     )
     return emptied, [notice]
 
@@ -96,5 +97,5 @@ def check_last_row(frame: pd.DataFrame, file: str) -> list[Caution]:
                 f"The last row of {file!r} says {label!r} and has the largest numbers, but they "
                 "are not the sums of their columns. It was read as data; remove it if it is not."
             )
-            return [DataWarning(notice)]
+            return [DataWarning(notice, code="possible-totals-row")]
     return []

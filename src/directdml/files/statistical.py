@@ -50,7 +50,8 @@ def _no_answer_notices(series: pd.Series, labels: Mapping[object, str]) -> list[
     return [
         DataWarning(
             f"Column {series.name!r} has {found} in {count(int(rows.sum()), 'row')}. Before using "
-            "it as a number, set those to missing."
+            "it as a number, set those to missing.",
+            code="missing-value-codes",
         )
     ]
 

@@ -14,6 +14,7 @@ from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, Shee
 
 from directdml.errors import Caution, DataError, DataWarning, count, listing
 from directdml.files.grid import find_header
+from directdml.spelling import option
 from directdml.tables import text
 
 _ERROR_CELL = re.compile(
@@ -35,8 +36,8 @@ def _choose_sheet(book: CalamineWorkbook, name: str, asked: str | None) -> Calam
     tables = [sheet for sheet in sheets if sheet.height > 1 and sheet.width > 1]
     if len(tables) > 1:
         raise DataError(
-            f"{name!r} has tables on the sheets {listing(sheet.name for sheet in tables)}. "
-            "Choose one with --sheet (sheet=)."
+            f"{name!r} has tables on the sheets {listing(sheet.name for sheet in tables)}. Choose "
+            f"one with {option('sheet')}."
         )
     return (tables or sheets)[0]
 
@@ -70,7 +71,8 @@ def _error_notices(path: Path, place: int) -> list[Caution]:
     cells = listing(cell.decode() for cell, _ in found)
     return [
         DataWarning(
-            f"{path.name!r} has {kinds} in {count(len(found), 'cell')} ({cells}), read as missing."
+            f"{path.name!r} has {kinds} in {count(len(found), 'cell')} ({cells}), read as missing.",
+            code="cell-errors",
         )
     ]
 

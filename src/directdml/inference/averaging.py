@@ -19,6 +19,7 @@ from directdml.inference.few_events import Event, in_squares, unseen_events
 from directdml.inference.influence import Influence
 from directdml.inference.row_scores import RowScores
 from directdml.inference.units import Units
+from directdml.spelling import Placeholder, call, option
 
 Sums = dict[str, Array]
 """Named sums. Their first axis runs over the numbers, and within each over the groups."""
@@ -144,7 +145,8 @@ def _solve(
     if not np.isfinite(np.einsum("ku,ku->k", errors, errors)[size > 0]).all():
         raise ConvergenceError(
             "The estimate overflowed, because a few held-out rows got enormous weights. Use a "
-            "penalty, Bounded(lo, hi) or riesz='auto', or transform covariates with long tails."
+            f"penalty, {call('Bounded', Placeholder('lo'), Placeholder('hi'))} or "
+            f"{option('riesz', 'auto')}, or transform covariates with long tails."
         )
     if units.strata is not None:
         degrees = np.full(len(size), units.design_degrees_of_freedom)

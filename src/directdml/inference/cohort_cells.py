@@ -19,6 +19,7 @@ from directdml.errors import DataError
 from directdml.inference.averaging import indicators
 from directdml.inference.influence import Influence
 from directdml.inference.intervals import DEGREES_FOR_WALD
+from directdml.spelling import option
 
 By = Literal["event", "cohort", "calendar"]
 EVENT_AXIS = "periods since treatment"
@@ -124,8 +125,8 @@ class CohortCells:
         followed = np.bincount(self.cohort, (self.since >= 0) & (self.since <= last)) > last
         if not followed.any():
             raise DataError(
-                f"No cohort is seen at every event time from 0 to balanced={last}. The last event "
-                f"time of any cohort is {self.since.max()}."
+                f"No cohort is seen at every event time from 0 to {option('balanced', last)}. The "
+                f"last event time of any cohort is {self.since.max()}."
             )
         return np.asarray(followed[self.cohort] & (self.since <= last))
 

@@ -16,6 +16,7 @@ from directdml.inference.intervals import (
     quantile,
     two_sided_p,
 )
+from directdml.spelling import option
 
 NEGLIGIBLE = 0.1
 """A mean within this many standard errors of a limit cannot be told from it on the log scale."""
@@ -121,8 +122,8 @@ def _influence_of(estimate: Estimate) -> Influence:
         )
     if np.isnan(estimate.std_error):
         raise DataError(
-            "An estimate with no standard error, such as a plug-in one, cannot be combined. "
-            "Use method='one-step'."
+            "An estimate with no standard error, such as a plug-in one, cannot be combined. Use "
+            f"{option('method', 'one-step')}."
         )
     return estimate._influence
 

@@ -13,6 +13,7 @@ from directdml.arrays.problem import Array, Bounds
 from directdml.compute.parts import Parts
 from directdml.errors import Caution, ConvergenceError, EstimationWarning
 from directdml.inference.predictions import Predictions, means
+from directdml.spelling import option
 
 EDGE = 1e-6
 """How far inside its range γ is put, as a share of the range, so that its logit is finite."""
@@ -64,13 +65,16 @@ def solve_fluctuation(parts: Parts[Predictions], bounds: Bounds) -> tuple[float,
             break
         epsilon *= 2
     else:
-        raise ConvergenceError("TMLE's score equation has no solution. Use method='one-step'.")
+        raise ConvergenceError(
+            f"TMLE's score equation has no solution. Use {option('method', 'one-step')}."
+        )
     cautions: list[Caution] = []
     if means(parts, partial(_outside, bounds))[0] > 0:
         cautions.append(
             EstimationWarning(
                 f"The outcome regression predicted values outside [{bounds[0]:g}, {bounds[1]:g}]. "
-                "TMLE clipped them into that range before its update."
+                "TMLE clipped them into that range before its update.",
+                code="predictions-clipped",
             )
         )
     return epsilon, cautions

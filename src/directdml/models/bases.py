@@ -20,6 +20,7 @@ from directdml.compute.memory import require_memory
 from directdml.errors import DataError
 from directdml.models import formulas
 from directdml.models.user_estimator import UserEstimator, is_smooth
+from directdml.spelling import call, option
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec
@@ -52,7 +53,8 @@ def require_room(n_features: int, n_rows: int) -> None:
     require_memory(
         5 * n_features * (n_features + n_rows),
         f"A basis of {n_features:,} features",
-        "Use basis='linear' or 'splines', KernelRiesz or BoostedRiesz, or fewer covariates.",
+        f"Use {option('basis', 'linear')} or 'splines', {call('KernelRiesz')} or "
+        f"{call('BoostedRiesz')}, or fewer covariates.",
     )
 
 

@@ -179,7 +179,8 @@ class UserEstimator:
                 cautions.append(
                     EstimationWarning(
                         f"{type(copy).__name__} takes no sample weights, so it was fitted "
-                        "without them. Every other step still uses them."
+                        "without them. Every other step still uses them.",
+                        code="weights-not-taken",
                     )
                 )
         fitted = UserEstimator(copy, rows.schema if named else None, tuple(cautions))

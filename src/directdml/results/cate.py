@@ -21,6 +21,7 @@ from directdml.errors import DataError, inert, issue, listing, require_choice
 from directdml.estimation.fit import Fit
 from directdml.inference.estimate import Estimate, estimate_from, estimate_of
 from directdml.report import effect_plots, words
+from directdml.spelling import call
 from directdml.tables.encoding import Category
 from directdml.tables.frames import TableLike
 from directdml.tables.labels import Levels
@@ -136,7 +137,9 @@ class CATE:
 
     def __getitem__(self, arm: Hashable) -> CATE:
         if not self._by_arm:
-            raise DataError("This CATE is of one treatment. Only MultiArm has one for each arm.")
+            raise DataError(
+                f"This CATE is of one treatment. Only {call('MultiArm')} has one for each arm."
+            )
         place = Levels.of(self._arms).find(arm, self._treatment, "arm")
         label, own = list(self._arms)[place], copy(self)
         own._arms, own._by_arm = {label: self._arms[label]}, False

@@ -117,7 +117,7 @@ class EventCurves(ResultSet):
         cautions = []
         if early := [time for time in self if time not in ratios.labels]:
             cause = f"An arm has no risk of {self._event} by the times {listing(early)}"
-            cautions.append(DataWarning(f"{cause}, so they have no risk ratio."))
+            cautions.append(DataWarning(f"{cause}, so they have no risk ratio.", code="no-ratio"))
         asked = self._question
         return self._derived(
             ratios,

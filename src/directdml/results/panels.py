@@ -20,6 +20,7 @@ from directdml.report.record import Record
 from directdml.results.result_set import ResultSet
 from directdml.results.stored import NoSuchMemberError
 from directdml.results.stored_cells import load_cells, store_cells
+from directdml.spelling import argument, option
 from directdml.study.estimand import Answer
 
 if TYPE_CHECKING:
@@ -212,7 +213,8 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
         require_choice(by, "by", get_args(By))
         if by != "event" and (window is not None or balanced is not None):
             raise DataError(
-                f"window= and balanced= choose event times, so they do not go with {by!r}."
+                f"{option('window')} and {option('balanced')} choose event times, so they do not "
+                f"go with {by!r}."
             )
         if by == "cohort":
             numbers, overall = self._cells.by_cohort()
@@ -262,7 +264,9 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
 def _checked_window(window: object) -> tuple[int, int]:
     ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
     if len(ends) != 2 or not all(isinstance(end, Integral) for end in ends):
-        raise DataError(f"window must be two whole numbers, first and last, not {window!r}.")
+        raise DataError(
+            f"{argument('window')} must be two whole numbers, first and last, not {window!r}."
+        )
     if ends[0] > ends[1]:
         raise DataError(f"The window {window!r} is empty: its first event time is after its last.")
     return int(ends[0]), int(ends[1])

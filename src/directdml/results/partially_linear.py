@@ -15,6 +15,7 @@ from directdml.inference.estimate import Estimate
 from directdml.inference.intervals import check_level
 from directdml.results.result import Result
 from directdml.results.stored import NoSuchMemberError
+from directdml.spelling import call, option
 
 
 def _scale(fit: Fit) -> Scale:
@@ -49,8 +50,8 @@ class PartiallyLinearResult(Result, estimand="PartiallyLinear"):
     def _require_instrument(self, member: str) -> None:
         if not self._has_instrument:
             raise NoSuchMemberError(
-                f"This PartiallyLinear fit has no instrument, so it has no {member}. Name one with "
-                "instrument=."
+                f"This PartiallyLinear fit has no instrument, so it has no {member}. Name one "
+                f"with {option('instrument')}."
             )
 
     @property
@@ -175,8 +176,9 @@ class PartiallyLinearResult(Result, estimand="PartiallyLinear"):
         """
         if self._has_instrument:
             raise DataError(
-                "sensitivity() bounds the bias from an omitted confounder of the treatment, and "
-                "this PartiallyLinear fit relies on an instrument. Leave out instrument= for it."
+                f"{call('sensitivity')} bounds the bias from an omitted confounder of the "
+                "treatment, and this PartiallyLinear fit relies on an instrument. Leave out "
+                f"{option('instrument')} for it."
             )
         with self._workers():
             strengths, level = (cf_y, cf_d, rho), check_level(level)

@@ -23,6 +23,7 @@ from directdml.files.writing import write_atomically
 from directdml.inference.estimate import Estimate, estimate_of
 from directdml.report import words
 from directdml.report.record import Record, load_estimate, plain, store_estimate
+from directdml.spelling import argument, option
 from directdml.tables.frames import TableLike
 
 Goal = Literal["max", "min"]
@@ -124,7 +125,10 @@ class Policy:
         require_count(depth, "depth")
         require_choice(goal, "goal", ("max", "min"))
         if budget is not None and not (isinstance(budget, Real) and 0 <= float(budget) <= 1):
-            raise DataError(f"budget must be a share between 0 and 1, such as 0.2, not {budget!r}.")
+            raise DataError(
+                f"{argument('budget')} must be a share between 0 and 1, such as 0.2, not "
+                f"{budget!r}."
+            )
         effects, functional = effects_of(fit, "A policy"), fit.stage.functional
         if effects[0].rows.contrasted_arms is None:
             raise DataError(
@@ -233,7 +237,7 @@ class Policy:
     def _facts(self) -> words.Facts:
         record = self._record
         outcome, arms = record["outcome"], record["arms"]
-        goal = f'raise {outcome}: higher is better (goal="min" lowers it)'
+        goal = f"raise {outcome}: higher is better ({option('goal', 'min')} lowers it)"
         if self.goal == "min":
             goal = f"lower {outcome}: a gain is a fall in it"
         treats = f"{self.share_treated:.1%} of the population"

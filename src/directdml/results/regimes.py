@@ -7,6 +7,7 @@ from directdml.report.record import Record
 from directdml.results.result import Result
 from directdml.results.result_set import ResultSet
 from directdml.results.stored import NoSuchMemberError
+from directdml.spelling import option
 
 
 class PeriodRisks(ResultSet):
@@ -46,7 +47,9 @@ class RegimeResult(Result, estimand="Regime"):
             The risks, labelled by period from 1. `delta_method` compares two regimes' entries.
         """
         if not self._has("risks"):
-            raise NoSuchMemberError("This Regime has no risks, because it was not given events=.")
+            raise NoSuchMemberError(
+                f"This Regime has no risks, because it was not given {option('events')}."
+            )
         asked = self._question
         subject = f"risk of {asked['event_text']} by each period under the policy"
         return self._derived(

@@ -33,6 +33,7 @@ from directdml.report.record import (
 )
 from directdml.results.analysed import HasAnalyses
 from directdml.results.stored import export
+from directdml.spelling import call
 from directdml.study.estimand import Answer
 
 if TYPE_CHECKING:
@@ -189,7 +190,14 @@ class Result(Estimate, HasAnalyses):
         """
         stored = self._store_unadjusted()
         if "failure" in stored:
-            issue([EstimationWarning(f"There is no unadjusted estimate. {stored['failure']}")])
+            issue(
+                [
+                    EstimationWarning(
+                        f"There is no unadjusted estimate. {stored['failure']}",
+                        code="no-unadjusted-estimate",
+                    )
+                ]
+            )
         return load_estimate(stored)
 
     def robust_conf_int(self, level: float = 0.95) -> tuple[float, float]:
@@ -213,14 +221,20 @@ class Result(Estimate, HasAnalyses):
         system of stochastic equations". Fieller (1954), "Some problems in interval estimation".
         """
         if self._record["quotient"] is None:
-            raise DataError(f"{self.estimand} is not a ratio of two effects. Use conf_int().")
+            raise DataError(
+                f"{self.estimand} is not a ratio of two effects. Use {call('conf_int')}."
+            )
         return fieller_interval(load_estimates(self._record["quotient"]), level)
 
     def _method_row(self, method: str) -> Record:
         try:
             answer = estimate_of(self._fit.answer(method).numbers)
         except ConvergenceError as error:
-            self.warnings.extend(issue([EstimationWarning(f"{method} has no estimate. {error}")]))
+            self.warnings.extend(
+                issue(
+                    [EstimationWarning(f"{method} has no estimate. {error}", code="method-failed")]
+                )
+            )
             answer = Estimate(np.nan, np.nan)
         return {"method": method, **_columns(answer)}
 
@@ -236,7 +250,11 @@ class Result(Estimate, HasAnalyses):
         self._store_methods()
         untold = self._record.get("method_cautions", [])
         self.warnings.extend(
-            issue(EstimationWarning(text) for text in untold if text not in self.warnings)
+            issue(
+                EstimationWarning(text, code="method-caution")
+                for text in untold
+                if text not in self.warnings
+            )
         )
         return table(self._record["methods"], "method")
 

@@ -20,6 +20,7 @@ from directdml.report import markup, page, plots, sections, summary, words
 from directdml.report.record import Numbers, Record, load_estimates, store_part
 from directdml.results.base import BaseResult
 from directdml.results.stored import NoSuchMemberError, export
+from directdml.spelling import call
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -183,8 +184,8 @@ class ResultSet(BaseResult):
         found = self._overall()
         if found is None:
             raise NoSuchMemberError(
-                f"This {self.estimand} result has no overall estimate. contrast() gives any "
-                "weighted sum of its numbers."
+                f"This {self.estimand} result has no overall estimate. {call('contrast')} gives "
+                "any weighted sum of its numbers."
             )
         return found
 

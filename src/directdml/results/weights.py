@@ -22,6 +22,7 @@ from directdml.errors import Caution, ConvergenceError, EstimationWarning, count
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.report import summary, words
 from directdml.results.weighted import HasWeights
+from directdml.spelling import call
 from directdml.study.estimand import Description
 
 
@@ -161,8 +162,9 @@ def checked_weights(
     if negative:
         found.append(
             EstimationWarning(
-                f"The fit has {count(negative, 'negative weight')}, and so extrapolates. "
-                "The divergences 'kl' and Power(1) give none."
+                f"The fit has {count(negative, 'negative weight')}, and so extrapolates. The "
+                f"divergences 'kl' and {call('Power', 1)} give none.",
+                code="negative-weights",
             )
         )
     return Weights(stages, description, issue(found), n_jobs)

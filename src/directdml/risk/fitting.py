@@ -32,6 +32,7 @@ from directdml.risk.newton import Objective, Penalty, minimise
 from directdml.risk.points import Points
 from directdml.risk.representer import Representer
 from directdml.risk.streaming import scaler_of
+from directdml.spelling import argument, call, option
 
 INNER_FOLDS = 5
 
@@ -43,7 +44,9 @@ def check_penalty(penalty: str | float | None) -> float | None:
     if penalty is None or (isinstance(penalty, str) and penalty == "none"):
         return 0.0
     if not (isinstance(penalty, Real) and 0 <= float(penalty) < np.inf):
-        raise DataError(f"penalty must be 'cv' or a number that is not negative, not {penalty!r}.")
+        raise DataError(
+            f"{argument('penalty')} must be 'cv' or a number that is not negative, not {penalty!r}."
+        )
     return float(penalty)
 
 
@@ -234,7 +237,8 @@ class LinearFit:
         if self.linked:
             return ConvergenceError(
                 f"The risk under {self.generator!r} has no minimum with this link, as happens "
-                "when the arms barely overlap. Try a larger penalty, penalty='cv' or link=None."
+                f"when the arms barely overlap. Try a larger penalty, {option('penalty', 'cv')} "
+                f"or {option('link', None)}."
             )
         penalised = np.concatenate([piece.penalised for piece in pieces])
         start = np.concatenate([piece.start for piece in pieces])
@@ -246,10 +250,10 @@ class LinearFit:
         blamed = [self.basis.names[j] for j in np.argsort(-worst) if worst[j] >= worst.max() / 5]
         block = pieces[int(imbalances.max(axis=1, initial=0.0).argmax())].block
         return ConvergenceError(
-            f"{'Balance within the penalty' if strength else 'Exact balance'} is impossible: "
-            f"no weights that {self.generator!r} allows can make the rows of "
+            f"{'Balance within the penalty' if strength else 'Exact balance'} is impossible: no "
+            f"weights that {self.generator!r} allows can make the rows of "
             f"{listing(arms[a].label for a in block.arms)} match the target population on "
-            f"{listing(blamed, 8)}. Try LinearRiesz(penalty='cv') (--penalty cv) for approximate "
+            f"{listing(blamed, 8)}. Try {call('LinearRiesz', penalty='cv')} for approximate "
             "balance, leave out or coarsen those covariates, or keep only rows where the groups "
             "overlap."
         )

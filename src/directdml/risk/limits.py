@@ -38,7 +38,7 @@ class Limits:
     def cautions(self, alpha: Array, arm: Array) -> list[Caution]:
         if self.notice is None or np.all((self.low[arm] < alpha) & (alpha < self.high[arm])):
             return []
-        return [OverlapWarning(self.notice)]
+        return [OverlapWarning(self.notice, code="weights-limited")]
 
     def imposed_on(self, generator: Generator, arm: int) -> Generator:
         """The generator whose fits keep to one arm's limits on their own."""

@@ -13,6 +13,7 @@ import pandas as pd
 from directdml.arrays.problem import Array
 from directdml.compute.parts import Parts
 from directdml.errors import Caution, DataError, DataWarning, count
+from directdml.spelling import option
 from directdml.study.exclusions import Flow
 from directdml.study.roles import spoken
 from directdml.tables.chunks import Chunk
@@ -135,7 +136,9 @@ def count_rows(
     lacking = {reason: n for reason, n in zip(reasons, by_role, strict=True) if n}
     causes = ", ".join(f"{n:,} with {reason}" for reason, n in lacking.items())
     if lacking and missing == "raise":
-        raise DataError(f"Rows have missing values: {causes}. Use missing='handle' or 'drop'.")
+        raise DataError(
+            f"Rows have missing values: {causes}. Use {option('missing', 'handle')} or 'drop'."
+        )
     source_rows, target_rows = kept.tolist()
     if not source_rows or (has_target and not target_rows):
         why = causes if lacking and not source_rows else "every sampling weight is zero"
@@ -143,9 +146,15 @@ def count_rows(
     notices: list[Caution] = []
     for n, noun in ((weightless, "row"), (weightless_targets, "target row")):
         if n:
-            notices.append(DataWarning(f"Left out {count(n, noun)} with sampling weight zero."))
+            notices.append(
+                DataWarning(
+                    f"Left out {count(n, noun)} with sampling weight zero.", code="zero-weight-rows"
+                )
+            )
     if lacking:
-        notices.append(DataWarning(f"Left out {count(sum(by_role), 'row')}: {causes}."))
+        notices.append(
+            DataWarning(f"Left out {count(sum(by_role), 'row')}: {causes}.", code="rows-left-out")
+        )
     flow = Flow(source_rows + weightless + sum(by_role)).without("sampling weight zero", weightless)
     for reason, n in lacking.items():
         flow = flow.without(reason, n)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from directdml.compute.partitions import is_dask, one_per_row, with_column
 from directdml.errors import Caution, DataError, DataWarning, listing
+from directdml.spelling import argument
 from directdml.tables.frames import TableLike, as_frame, find_column, index_levels
 from directdml.tables.identifiers import is_identifier
 from directdml.tables.text import canonical
@@ -135,7 +136,8 @@ def default_covariates(
         notices.append(
             DataWarning(
                 f"Left out columns that look like identifiers: {listing(keys, 20)}. "
-                "To use one, list it in the covariates."
+                "To use one, list it in the covariates.",
+                code="identifiers-left-out",
             )
         )
     chosen = [column for column in free if column not in keys]
@@ -145,13 +147,17 @@ def default_covariates(
         if lone := [column for column in chosen if canonical(column) not in shared]:
             chosen = [column for column in chosen if column not in lone]
             notices.append(
-                DataWarning(f"Left out columns that the target lacks: {listing(lone, 20)}.")
+                DataWarning(
+                    f"Left out columns that the target lacks: {listing(lone, 20)}.",
+                    code="columns-left-out",
+                )
             )
     if levels := [level for level in index_levels(head) if _describes_rows(head, level)]:
         notices.append(
             DataWarning(
                 f"The index holds {listing(levels)}, which was not adjusted for. If it should be, "
-                "list it in the covariates or call reset_index()."
+                "list it in the covariates or call reset_index().",
+                code="index-not-adjusted-for",
             )
         )
     return chosen, notices
@@ -180,8 +186,14 @@ def target_weight_notices(
     ]
     if weight is None and not unused:
         return []
-    advice = "give both tables a weight column of the same name, and name it in sample_weight"
+    advice = (
+        "give both tables a weight column of the same name, and name it in "
+        f"{argument('sample_weight')}"
+    )
     seen = f" Its column {listing(unused)} was not used." if unused else ""
     return [
-        DataWarning(f"The target's rows all have equal weight.{seen} To weight them, {advice}.")
+        DataWarning(
+            f"The target's rows all have equal weight.{seen} To weight them, {advice}.",
+            code="target-unweighted",
+        )
     ]

@@ -13,6 +13,7 @@ from directdml.arrays.splits import scramble
 from directdml.compute.parts import Parts
 from directdml.errors import Caution, DataError, DataWarning, count, listing
 from directdml.inference.units import Units
+from directdml.spelling import option
 from directdml.study.admission import Columns, lacks_a_label
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import factorize, hash_labels
@@ -112,14 +113,15 @@ def read_strata(given: Parts[Chunk], columns: Columns) -> tuple[pd.Series, list[
     A unit counts even if none of its rows takes part, as in the analysis of a survey's domain.
     """
     if "cluster" not in columns:
-        given.gather("strata= with no cluster=")
+        given.gather(f"{option('strata')} with no {option('cluster')}")
     units = pd.concat(given.each(partial(_units_and_strata, columns))).drop_duplicates("unit")
     units = units.set_index("unit").sort_index()
     alone = units["label"][~units["stratum"].duplicated(keep=False)]
     if len(alone) == len(units):
         raise DataError(
             f"Every stratum of {columns['stratum']!r} has just one sampling unit, so there is no "
-            "variation within strata. Check that strata= and cluster= are not swapped."
+            f"variation within strata. Check that {option('strata')} and {option('cluster')} are "
+            "not swapped."
         )
     notices: list[Caution] = []
     if len(alone):
@@ -127,7 +129,8 @@ def read_strata(given: Parts[Chunk], columns: Columns) -> tuple[pd.Series, list[
             DataWarning(
                 f"In {columns['stratum']!r}, {count(len(alone), 'sampling unit')} had a stratum to "
                 f"itself: {listing(map(show, alone))}. Such a unit is centred on the overall mean, "
-                "which tends to overstate the standard error."
+                "which tends to overstate the standard error.",
+                code="lonely-sampling-unit",
             )
         )
     return pd.Series(pd.factorize(units["stratum"])[0], units.index), notices
@@ -144,7 +147,8 @@ def look_alike_notices(head: pd.DataFrame, columns: Columns) -> list[Caution]:
             notices.append(
                 DataWarning(
                     f"The {role} labels {listing(labels[alike])} of {columns[role]!r} differ only "
-                    "in their letter case, and were kept apart. If that is a slip, correct it."
+                    "in their letter case, and were kept apart. If that is a slip, correct it.",
+                    code="look-alike-labels",
                 )
             )
     return notices

@@ -13,6 +13,7 @@ from directdml.arrays.problem import Arm, Array
 from directdml.compute.parts import InMemory, Parts
 from directdml.errors import Caution, DataError, DataWarning, count, listing, require_choice
 from directdml.inference.units import Units
+from directdml.spelling import option
 from directdml.study import roles
 from directdml.study.admission import (
     Required,
@@ -295,7 +296,8 @@ class Study:
             DataWarning(
                 f"The outcome {named} is missing in {count(int(missing.sum()), 'row')}. They stay "
                 "in the population, on the assumption that they are missing at random given "
-                f"{given} and the covariates. missing='drop' leaves them out."
+                f"{given} and the covariates. {option('missing', 'drop')} leaves them out.",
+                code="missing-outcomes",
             )
         )
         return tuple(arms)

@@ -13,6 +13,7 @@ import pandas as pd
 from directdml.arrays.problem import Array
 from directdml.compute.parts import Parts
 from directdml.errors import DataError, count, listing
+from directdml.spelling import Placeholder, call, option
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import factorize
 from directdml.tables.frames import name_rows
@@ -46,7 +47,10 @@ class Treatment:
         values, weights, rows, firsts = zip(*tallies, strict=True)
         levels = Levels.of(values)
         if len(levels) > MOST_LEVELS:
-            doses = f"Use AME({column!r}) or Shift({column!r}, by), or code it as two arms."
+            doses = (
+                f"Use {call('AME', column)} or {call('Shift', column, Placeholder('by'))}, or "
+                "code it as two arms."
+            )
             raise DataError(
                 f"The {role} {column!r} has more than {MOST_LEVELS} distinct values, so it "
                 f"looks continuous. {doses if role == 'treatment' else 'Code it as two arms.'}"
@@ -75,7 +79,7 @@ class Treatment:
         return codes
 
     def yes(self) -> int:
-        """The code of the level that means yes, in a column that has no option to name it."""
+        """The code of the level that means yes, in a column that has no name to name it."""
         code = self.levels.positive() if len(self.levels) == 2 else None
         if code is None:
             raise DataError(
@@ -86,25 +90,28 @@ class Treatment:
     def pair(self, treated: Hashable, control: Hashable) -> tuple[int, int]:
         """The codes of the treated and the control arm."""
         named = [
-            None if label is None else self.levels.find(label, self.column, option)
-            for label, option in ((treated, "treated"), (control, "control"))
+            None if label is None else self.levels.find(label, self.column, name)
+            for label, name in ((treated, "treated"), (control, "control"))
         ]
         one, zero = named
         if one is not None and zero is not None:
             if one == zero:
-                raise DataError(f"treated= and control= both name the level {treated!r}.")
+                raise DataError(
+                    f"{option('treated')} and {option('control')} both name the level {treated!r}."
+                )
             return one, zero
         if len(self.levels) > 2:
             raise DataError(
                 f"The {self.role} {self.column!r} has {len(self.levels)} levels: {self.census}. "
-                f"Use MultiArm({self.column!r}) to compare them all, or name two with treated= "
-                f"and control=. If it is continuous, use AME({self.column!r})."
+                f"Use {call('MultiArm', self.column)} to compare them all, or name two with "
+                f"{option('treated')} and {option('control')}. If it is continuous, use "
+                f"{call('AME', self.column)}."
             )
         if one is None:
             one = self.levels.positive() if zero is None else 1 - zero
         if one is None:
             raise DataError(
-                f"The {self.role} {self.column!r} has the levels {self.census}. "
-                "Say which label is treated with treated= (--treated)."
+                f"The {self.role} {self.column!r} has the levels {self.census}. Say which label "
+                f"is treated with {option('treated')}."
             )
         return one, 1 - one

@@ -16,6 +16,7 @@ from pandas.api import types
 from directdml.arrays.problem import Array
 from directdml.compute.parts import add
 from directdml.errors import DataError
+from directdml.spelling import option
 from directdml.tables import text
 from directdml.tables.frames import name_rows
 
@@ -195,8 +196,9 @@ class Summary:
             if set(found) == {"?"} and "," in found["?"]:
                 raise DataError(
                     f"In column {name!r}, the comma in {found['?']!r} could mark decimals or "
-                    "thousands. Say which with --decimal (decimal= in read_table), or convert "
-                    "the column to numbers."
+                    f"thousands. Say which with {option('decimal')} when the file is read, or "
+                    "convert the column to "
+                    "numbers."
                 )
             return NumberReader("," if "," in found and "." not in found else ".")
         if mostly([text.is_date(t) for t in texts]):

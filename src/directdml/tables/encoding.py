@@ -13,6 +13,7 @@ from directdml.arrays.problem import Array, Schema
 from directdml.compute.memory import require_memory
 from directdml.compute.runtime import thread_map
 from directdml.errors import Caution, DataError, DataWarning, count, issue, listing
+from directdml.spelling import option
 from directdml.tables.columns import NumberReader, Summary, require_finite
 from directdml.tables.frames import adjacent_floats, name_rows, numeric_block
 from directdml.tables.labels import Levels
@@ -26,7 +27,7 @@ LARGE = 50_000
 
 def _unseen(series: pd.Series, rows: Array, what: str, remedy: str) -> None:
     message = f"Column {series.name!r} has {what} in {name_rows(series.index, rows)}"
-    issue([DataWarning(f"{message}, which the fit never saw. {remedy}")])
+    issue([DataWarning(f"{message}, which the fit never saw. {remedy}", code="unseen-labels")])
 
 
 @dataclass(frozen=True)
@@ -199,13 +200,16 @@ class Encoder:
         if incomplete and missing == "raise":
             raise DataError(
                 f"Covariates have missing values: {', '.join(incomplete)}. Fill them in, or use "
-                "missing='handle' to impute them with an indicator."
+                f"{option('missing', 'handle')} to impute them with an indicator."
             )
         notices: list[Caution] = []
         if incomplete:
             total = count(sum(codec.missing for codec in codecs), "missing covariate value")
             notices.append(
-                DataWarning(f"Imputed {total}, with indicators: {', '.join(incomplete)}.")
+                DataWarning(
+                    f"Imputed {total}, with indicators: {', '.join(incomplete)}.",
+                    code="covariates-imputed",
+                )
             )
         for codec, summary in zip(codecs, summaries, strict=True):
             if isinstance(codec, Category) and (lone := _lone_labels(codec, summary)):
@@ -213,7 +217,8 @@ class Encoder:
                     DataWarning(
                         f"In column {codec.column!r}, {'each of ' if len(lone) > 1 else ''}"
                         f"{listing(lone)} occurs only once. Such a label counts as a category of "
-                        "its own, so check that it is no slip."
+                        "its own, so check that it is no slip.",
+                        code="lone-labels",
                     )
                 )
         return Encoder(tuple(codecs)), notices
@@ -224,7 +229,9 @@ class Encoder:
             for codec in self.codecs
             if codec.constant and not codec.missing and codec.column not in keep
         ]
-        notice = DataWarning(f"Left out constant covariates: {listing(idle, 20)}.")
+        notice = DataWarning(
+            f"Left out constant covariates: {listing(idle, 20)}.", code="constant-covariates"
+        )
         rest = Encoder(tuple(codec for codec in self.codecs if codec.column not in idle))
         return rest, [notice] if idle else []
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from directdml.arrays.problem import Array
 from directdml.errors import DataError, listing
+from directdml.spelling import option
 from directdml.tables.columns import factorize
 from directdml.tables.text import Labelled, label_key, missing_words, show
 
@@ -67,11 +68,11 @@ class Levels:
         words = missing_words(self.values)
         return np.array([known.get(label_key(value, words), -2) for value in values], np.intp)
 
-    def find(self, label: Hashable, column: Hashable, option: str) -> int:
+    def find(self, label: Hashable, column: Hashable, name: str) -> int:
         code = int(self.codes(pd.Series([label], dtype=object))[0])
         if code < 0:
             raise DataError(
-                f"Column {column!r} has no level {label!r} for {option}=. "
+                f"Column {column!r} has no level {label!r} for {option(name)}. "
                 f"Its levels are {listing(self.labels, 10)}."
             )
         return code

@@ -10,6 +10,7 @@ import pandas as pd
 
 from directdml.arrays.problem import Array
 from directdml.errors import DataError, listing
+from directdml.spelling import option
 from directdml.tables.columns import PLAIN_NUMBERS, NumberReader, Summary, factorize, require_finite
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
@@ -52,7 +53,7 @@ class Outcome:
             raise DataError(
                 f"The {role} {column!r} has the labels {listing(levels.labels)}. "
                 + (
-                    "Say which one counts as 1 with event= (--event)."
+                    f"Say which one counts as 1 with {option('event')}."
                     if role == "outcome"
                     else "Code it as 0 and 1."
                 )
@@ -106,7 +107,7 @@ def read_indicator(series: pd.Series, role: str, event: Hashable = None) -> Arra
     code = levels.happened() if event is None else levels.find(event, series.name, "event")
     if code is None:
         advice = (
-            "Say which is the event with event= (--event)."
+            f"Say which is the event with {option('event')}."
             if role == "event column"
             else "Code it as 0 and 1."
         )

@@ -296,7 +296,8 @@ class Periods:
                     f"Some times in {series.name!r} fall inside or between the periods of "
                     f"{self.name!r}. Each counts from the first period that it touches, so "
                     f"{period_label(values[known[example]])} counts from "
-                    f"{self.labels[found[example]]}. That period may be only partly treated."
+                    f"{self.labels[found[example]]}. That period may be only partly treated.",
+                    code="times-between-periods",
                 )
             )
         return places[codes], notices
@@ -322,7 +323,7 @@ class Periods:
         notice = (
             f"In {name!r}, 0 was taken to mean never treated, though it is also the first period."
         )
-        return np.array(zeros), [DataWarning(notice)]
+        return np.array(zeros), [DataWarning(notice, code="zero-means-never-treated")]
 
     def _on_one_scale(
         self, values: list[Hashable], name: Hashable, role: str

@@ -12,6 +12,7 @@ import pandas as pd
 from dateutil import parser
 
 from directdml.errors import DataError
+from directdml.spelling import option
 
 MISSING = frozenset(
     {"", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "n.a", "nan", "null", "<na>"}
@@ -134,8 +135,8 @@ def day_comes_first(texts: Iterable[str], column: Hashable) -> bool:
     if unclear and day_first == month_first:
         raise DataError(
             f"In column {column!r}, {unclear[0]!r} could be day/month or month/day. Say which "
-            "with --date-order dmy or mdy (date_order= in read_table), or convert the column "
-            "with pandas.to_datetime."
+            f"when the file is read, with {option('date_order', 'dmy')} or 'mdy', or convert the "
+            "column with pandas.to_datetime."
         )
     return day_first
 

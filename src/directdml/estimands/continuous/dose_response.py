@@ -234,7 +234,8 @@ class _Curve:
         caution = EstimationWarning(
             f"At {_named(np.array(self.at)[excess != 0].tolist())} of {self.name!r} the fitted "
             f"curve left the outcome's range, {low:g} to {high:g}, and was held at that limit. "
-            "The standard errors are those of the curve as fitted."
+            "The standard errors are those of the curve as fitted.",
+            code="curve-constrained",
         )
         held = np.where(excess == 0, curve.estimates, np.clip(curve.estimate, low, high))
         return replace(curve, estimates=held), [caution]
@@ -248,7 +249,8 @@ class _Curve:
                 OverlapWarning(
                     f"The data do not support {_named(self.unsupported)} of {self.name!r}: few "
                     "rows are near, or many kinds of row never are. The curve is extrapolated "
-                    "there."
+                    "there.",
+                    code="dose-unsupported",
                 )
             )
         notes = {

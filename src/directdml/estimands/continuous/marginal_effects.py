@@ -13,6 +13,7 @@ from directdml.arrays.problem import Array, Problem, Term
 from directdml.errors import DataError
 from directdml.estimands.continuous.stencils import Stencil
 from directdml.results.result import Result
+from directdml.spelling import argument, call
 from directdml.study.estimand import UNCONFOUNDED, Description, OfTreatment, Query
 from directdml.study.functional import LinearFunctional, constant
 from directdml.study.study import Study
@@ -72,8 +73,8 @@ def dose_spread(study: Study) -> float:
     if reader is None or len(few) < 3:
         cause = {0: "holds labels", 1: "is constant", 2: "has two values"}[len(few)]
         raise DataError(
-            f"The treatment {column!r} {cause}, and this estimand needs a continuous one. "
-            f"To compare two arms, use ATE({column!r})."
+            f"The treatment {column!r} {cause}, and this estimand needs a continuous one. To "
+            f"compare two arms, use {call('ATE', column)}."
         )
     weight, first, second = study.chunks.total(partial(_moments, reader, column, few[1]))
     return float(np.sqrt(second / weight - (first / weight) ** 2))
@@ -118,7 +119,9 @@ class AME(OfTreatment[Result]):
 
     def __post_init__(self) -> None:
         if self.step is not None and not (_is_finite(self.step) and self.step > 0):
-            raise DataError(f"AME's step must be a finite, positive number, not {self.step!r}.")
+            raise DataError(
+                f"{argument('step')} must be a finite, positive number, not {self.step!r}."
+            )
 
     def bind(self, study: Study) -> Query:
         column, spread = study.columns["treatment"], dose_spread(study)
@@ -177,7 +180,7 @@ class Shift(OfTreatment[Result]):
 
     def __post_init__(self) -> None:
         if not _is_finite(self.by) or self.by == 0:
-            raise DataError(f"Shift's by must be a finite, non-zero number, not {self.by!r}.")
+            raise DataError(f"{argument('by')} must be a finite, non-zero number, not {self.by!r}.")
 
     def bind(self, study: Study) -> Query:
         dose_spread(study)

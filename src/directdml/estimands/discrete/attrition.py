@@ -18,6 +18,7 @@ from directdml.estimands.discrete.arms import Contrast, resembling
 from directdml.inference.influence import Influence, combine
 from directdml.inference.row_scores import RowScores
 from directdml.inference.scores import Scores
+from directdml.spelling import option
 from directdml.study.stage import Fitted, Stage
 from directdml.study.study import Study
 
@@ -49,7 +50,9 @@ class ArmOutcomes:
         """The outer stage comes first. The last stage always has the outcome itself."""
         if not study.has_missing_outcomes():
             return ArmOutcomes(name, functional, {}), (study.stage(name, functional),)
-        study.chunk("Keeping the rows with no outcome, which missing='drop' leaves out,")
+        study.chunk(
+            f"Keeping the rows with no outcome, which {option('missing', 'drop')} leaves out,"
+        )
         inner, stages = {}, []
         for arm in functional.signs:
             inner[arm] = f"follow-up where {functional.treatment} = {functional.arms[arm].label}"

@@ -16,6 +16,7 @@ from directdml.estimands.discrete.arms import ArmMeans
 from directdml.inference.influence import Influence, combine
 from directdml.inference.scores import Scores
 from directdml.results.multi_arm import MultiArmResult
+from directdml.spelling import option
 from directdml.study.estimand import Answer, Description, OfTreatment, Query
 from directdml.study.study import Study
 from directdml.study.treatments import Treatment
@@ -66,7 +67,7 @@ def _control_arm(coding: Treatment, control: Hashable, order: list[int]) -> int:
     if len(marked) > 1:
         raise DataError(
             f"The treatment {coding.column!r} has the levels {coding.census}. Say which is the "
-            "control with control=."
+            f"control with {option('control')}."
         )
     return marked[0] if marked else order[0]
 
@@ -141,8 +142,9 @@ class MultiArm(OfTreatment[MultiArmResult]):
             return []
         return [
             DataWarning(
-                f"No label of {coding.column!r} marks a control, so the arms are compared with the "
-                f"first, {levels.labels[control]!r}. Name another with control=."
+                f"No label of {coding.column!r} marks a control, so the arms are compared with "
+                f"the first, {levels.labels[control]!r}. Name another with {option('control')}.",
+                code="label-assumed",
             )
         ]
 

@@ -168,7 +168,11 @@ class _Overlap:
             facts.append((f"Its mean {whole.schema.names[j]}", f"{own} (all rows {of_all})"))
         cautions: list[Caution] = []
         if any(np.any(np.abs(each["propensity"].alpha[0] - 0.5) > 0.5) for each in repeats):
-            cautions.append(EstimationWarning("Some fitted propensities were clipped to [0, 1]."))
+            cautions.append(
+                EstimationWarning(
+                    "Some fitted propensities were clipped to [0, 1].", code="propensities-clipped"
+                )
+            )
         return Answer(
             numbers,
             notes={"population": {"index": whole.schema.names, "columns": population}},

@@ -13,6 +13,7 @@ from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.events.follow_up import CENSORED, COMPETING, EVENT
 from directdml.estimands.events.time_to_event import checked_times, query_curves
 from directdml.results.cumulative_incidence import CumulativeIncidenceResult
+from directdml.spelling import option
 from directdml.study.estimand import Description, OfTreatment, Query
 from directdml.study.study import Study
 from directdml.tables.columns import factorize, is_quantity
@@ -86,9 +87,9 @@ class CumulativeIncidence(OfTreatment[CumulativeIncidenceResult]):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "at", checked_times(self.at))
-        for option, label in (("cause", self.cause), ("censored", self.censored)):
+        for name, label in (("cause", self.cause), ("censored", self.censored)):
             if np.ndim(np.array(label, dtype=object)) or not isinstance(label, Hashable):
-                raise DataError(f"{option} must be one label of the event column, not {label!r}.")
+                raise DataError(f"{name} must be one label of the event column, not {label!r}.")
 
     def roles(self) -> dict[str, object]:
         return {"treatment": self.treatment, "event": self.event}
@@ -105,19 +106,23 @@ class CumulativeIncidence(OfTreatment[CumulativeIncidenceResult]):
         if not is_quantity(column):
             raise DataError(
                 f"The event column {column.name!r} has the labels {listing(levels.labels, 10)}. "
-                "Say which of them means no event with censored=."
+                f"Say which of them means no event with {option('censored')}."
             )
         study.notices.append(
             DataWarning(
                 f"No row of {column.name!r} is 0, so nobody was taken as censored. If another "
-                "label means no event, name it with censored=."
+                f"label means no event, name it with {option('censored')}.",
+                code="label-assumed",
             )
         )
         return None
 
     def bind(self, study: Study) -> Query:
         if study.event is not None:
-            raise DataError("CumulativeIncidence names its event with cause=. Leave out event=.")
+            raise DataError(
+                f"CumulativeIncidence names its event with {option('cause')}. Leave out "
+                f"{option('event')}."
+            )
         column = study.chunk("CumulativeIncidence").frame[study.columns["event"]]
         contrast = Contrast.read(study, self.treated, self.control)
         levels = Levels.of(factorize(column)[1]).sorted()
@@ -129,7 +134,9 @@ class CumulativeIncidence(OfTreatment[CumulativeIncidenceResult]):
         cause = levels.find(self.cause, column.name, "cause")
         censored = self._censored_code(study, column, levels)
         if cause == censored:
-            raise DataError(f"cause= and censored= both name the label {self.cause!r}.")
+            raise DataError(
+                f"{option('cause')} and {option('censored')} both name the label {self.cause!r}."
+            )
         codes = levels.codes(column)
         ending = np.select([codes == cause, codes == censored], [EVENT, CENSORED], COMPETING)
         others = [label for k, label in enumerate(levels.labels) if k not in (cause, censored)]

@@ -23,6 +23,7 @@ from directdml.estimands.grids import round_points
 from directdml.inference.influence import Influence
 from directdml.inference.intervals import quantile
 from directdml.inference.scores import Scores
+from directdml.spelling import option
 from directdml.study.estimand import Answer
 from directdml.study.stage import Fitted, Stage
 
@@ -148,7 +149,8 @@ class Curves:
         if n_people := len(np.unique(self.censoring.position[capped])):
             yield EstimationWarning(
                 f"The weights for censoring of {count(n_people, 'row')} were capped, because "
-                "nearly everyone like them is predicted to be censored."
+                "nearly everyone like them is predicted to be censored.",
+                code="censoring-weights-capped",
             )
 
     def _cautions(self, risks: dict[str, ArmRisk]) -> Iterator[Caution]:
@@ -156,27 +158,31 @@ class Curves:
         for role, risk in risks.items():
             if risk.was_moved:
                 yield EstimationWarning(
-                    f"The {role} curve had to be kept from {wrong_way} or leaving [0, 1]."
+                    f"The {role} curve had to be kept from {wrong_way} or leaving [0, 1].",
+                    code="curve-constrained",
                 )
             if risk.is_dominated:
                 yield EstimationWarning(
                     f"One person holds over a quarter of the {role} arm's weights for censoring, "
-                    "so its curve may be far off, and its confidence interval too narrow. Ask for "
-                    "earlier times, or use a simpler model in riesz=."
+                    "so its curve may be far off, and its confidence interval too narrow. Ask "
+                    f"for earlier times, or use a simpler model in {option('riesz')}.",
+                    code="censoring-weight-extreme",
                 )
         unbalanced = dict.fromkeys(name for risk in risks.values() for name in risk.censored_away)
         if unbalanced:
             yield EstimationWarning(
                 f"Hardly anyone with some values of {listing(unbalanced)} is followed until the "
                 f"time {self.times[-1]:g}, so the weights cannot make up for censoring. The end of "
-                "the curves leans on the model of the hazard. Ask for earlier times."
+                "the curves leans on the model of the hazard. Ask for earlier times.",
+                code="censoring-unbalanced",
             )
         counts = self._at_risk(self.times)
         thin = counts["time"][np.minimum(counts["treated"], counts["control"]) < FEW_AT_RISK]
         if len(thin):
             yield EstimationWarning(
                 f"Under {FEW_AT_RISK} rows of an arm are still followed at the times "
-                f"{listing(thin.tolist())}, so the confidence intervals there may not hold."
+                f"{listing(thin.tolist())}, so the confidence intervals there may not hold.",
+                code="few-at-risk",
             )
 
     def combine(self, scores: Scores) -> Answer:

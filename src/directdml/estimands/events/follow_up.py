@@ -124,4 +124,8 @@ def times_within_follow_up(
     )
     if len(beyond) == len(asked):
         raise DataError(f"{cause}. Every time lies beyond follow-up. Ask for earlier ones.")
-    return asked[: -len(beyond)], [DataWarning(f"{cause}. Times beyond follow-up were left out.")]
+    return asked[: -len(beyond)], [
+        DataWarning(
+            f"{cause}. Times beyond follow-up were left out.", code="times-beyond-follow-up"
+        )
+    ]

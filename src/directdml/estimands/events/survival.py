@@ -13,6 +13,7 @@ from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.events.follow_up import CENSORED, EVENT
 from directdml.estimands.events.time_to_event import checked_times, query_curves
 from directdml.results.events import SurvivalResult
+from directdml.spelling import call, option
 from directdml.study.estimand import Description, OfTreatment, Query
 from directdml.study.study import Study
 from directdml.tables.columns import factorize
@@ -33,8 +34,8 @@ def _refuse_several_causes(column: pd.Series) -> None:
     if len(labels) > 2:
         raise DataError(
             f"The event column {column.name!r} must have two values, but has {listing(labels)}. "
-            "If these are competing risks, use dd.CumulativeIncidence and name one with cause=. "
-            "For survival free of them all, code the column as 0 and 1."
+            f"If these are competing risks, use {call('CumulativeIncidence')} and name one with "
+            f"{option('cause')}. For survival free of them all, code the column as 0 and 1."
         )
 
 
@@ -108,7 +109,8 @@ class Survival(OfTreatment[SurvivalResult]):
             study.notices.append(
                 DataWarning(
                     f"The label {label} of {column.name!r} was taken as the event. If it marks "
-                    "the censored instead, name the other label with event=."
+                    f"the censored instead, name the other label with {option('event')}.",
+                    code="label-assumed",
                 )
             )
         description = Description(

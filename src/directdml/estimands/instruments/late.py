@@ -14,6 +14,7 @@ from directdml.estimands.discrete.attrition import ArmOutcomes
 from directdml.estimands.instruments.ratio import instrumented, unrelated
 from directdml.inference.scores import Scores
 from directdml.results.instruments import LATEResult
+from directdml.spelling import call
 from directdml.study.estimand import Answer, Description, OfTreatment, Query
 from directdml.study.study import Study
 from directdml.study.treatments import MOST_LEVELS, Treatment
@@ -73,7 +74,7 @@ class LATE(OfTreatment[LATEResult]):
             raise DataError(f"LATE takes one instrument, with two values. {self._alternative()}")
 
     def _alternative(self) -> str:
-        return f"Use PartiallyLinear({self.treatment!r}, instrument={self.instrument!r})."
+        return f"Use {call('PartiallyLinear', self.treatment, instrument=self.instrument)}."
 
     def _two_levels(self, study: Study) -> Treatment:
         column = study.columns["instrument"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from directdml.errors import Caution, DataError, EstimationWarning, listing
 from directdml.inference.influence import Influence, combine
+from directdml.spelling import call
 from directdml.study.estimand import Answer
 
 WEAK = 16.4
@@ -45,7 +46,8 @@ def instrumented(
         cautions.append(
             EstimationWarning(
                 f"{_subject(instruments)} weak: the first-stage F is {strength:.1f}. The usual "
-                "confidence interval may mislead, so report robust_conf_int()."
+                f"confidence interval may mislead, so report {call('robust_conf_int')}.",
+                code="weak-instrument",
             )
         )
     is_perfect = strength > 1e9

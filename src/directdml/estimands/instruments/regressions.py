@@ -10,6 +10,7 @@ import numpy as np
 
 from directdml.arrays.problem import Arm, Array, Bounds, Problem, Schema, Term
 from directdml.errors import DataError, listing
+from directdml.spelling import call
 from directdml.study.functional import LinearFunctional, constant
 from directdml.study.stage import Fitted, Stage
 from directdml.study.study import Study
@@ -28,7 +29,7 @@ def read_treatment(study: Study) -> tuple[Array, str]:
     elif (n_labels := len(Levels.of(factorize(frame[column])[1]))) > 2:
         raise DataError(
             f"The treatment {column!r} holds {n_labels:,} labels, and a slope needs numbers. To "
-            f"compare its arms, use MultiArm({column!r})."
+            f"compare its arms, use {call('MultiArm', column)}."
         )
     else:
         reader = Outcome.fit(column, summary, role="treatment")

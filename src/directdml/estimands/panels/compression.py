@@ -17,6 +17,7 @@ from directdml.errors import DataError
 from directdml.inference.influence import Influence
 from directdml.inference.scores import Scores
 from directdml.inference.units import Units
+from directdml.spelling import option
 
 MOST_UNCOMPRESSED = 2_000_000
 """Up to this many cells times rows, each row keeps its own share of every error."""
@@ -36,9 +37,9 @@ class _Compressed(Units):
     def matches(self, other: Units) -> bool:
         if other is not self:
             raise DataError(
-                "A StaggeredDiD of many cross-sections with no clusters keeps only the covariance "
-                "of its own estimates, so they cannot be combined with another fit's. Give both "
-                "fits the same cluster=."
+                "A StaggeredDiD of many cross-sections with no clusters keeps only the "
+                "covariance of its own estimates, so they cannot be combined with another fit's. "
+                f"Give both fits the same {option('cluster')}."
             )
         return True
 

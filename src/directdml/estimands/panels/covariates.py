@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 from directdml.arrays.problem import Array
 from directdml.errors import Caution, DataWarning, count, listing
 from directdml.estimands.panels.timing import Timing
+from directdml.spelling import option
 from directdml.study.study import Study
 from directdml.tables.columns import Summary, factorize
 
@@ -63,8 +64,12 @@ def with_default_covariates(
         else:
             kept.append(column)
     for reason, columns in left_out.items():
-        advice = "To adjust for such a column, list it in covariates=."
-        study.notices.append(DataWarning(f"Left out {listing(columns, 12)}{reason} {advice}"))
+        advice = f"To adjust for such a column, list it in {option('covariates')}."
+        study.notices.append(
+            DataWarning(
+                f"Left out {listing(columns, 12)}{reason} {advice}", code="columns-left-out"
+            )
+        )
     return replace(study, listed=kept)
 
 
@@ -88,7 +93,8 @@ def treated_controls_notices(study: Study, frame: pd.DataFrame, timing: Timing) 
                 DataWarning(
                     f"The column {column!r} is 1 exactly where {first!r} says that treatment has "
                     f"begun, and also in {count(int(n), 'row')} that serve as never treated. If "
-                    "those were treated at an unknown time, leave them out: they are not controls."
+                    "those were treated at an unknown time, leave them out: they are not controls.",
+                    code="treatment-timing-conflict",
                 )
             ]
     return []

@@ -12,6 +12,7 @@ from directdml.arrays.problem import Arm, Array, Problem, Term
 from directdml.errors import DataError
 from directdml.estimands.panels.covariates import with_default_covariates
 from directdml.results.result import Result
+from directdml.spelling import call, option
 from directdml.study.estimand import PARALLEL_TRENDS, Description, Estimand, Query
 from directdml.study.functional import LinearFunctional, constant
 from directdml.study.study import Study
@@ -65,7 +66,7 @@ def _later(period: Treatment, dtype: object) -> int:
     if len(period.levels) != 2:
         raise DataError(
             f"The period {period.column!r} has the levels {period.census}. Keep two, or use "
-            "StaggeredDiD with unit=None."
+            f"{call('StaggeredDiD')} with {option('unit', None)}."
         )
     labels = pd.Series(period.levels.values, name=period.column, dtype=object)
     if getattr(dtype, "ordered", False):

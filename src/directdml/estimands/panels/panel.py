@@ -23,6 +23,7 @@ from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
 from directdml.inference.scores import Scores
+from directdml.spelling import option
 from directdml.study.stage import Stage
 from directdml.study.study import Study
 from directdml.tables.columns import factorize
@@ -63,7 +64,8 @@ class Panel(Design):
             raise DataError(
                 f"The unit {names[unit[repeated[0]]]!r} of {column.name!r} has more than one row "
                 f"for the period {periods.labels[periods.codes[repeated[0]]]}. Keep one row for "
-                "each unit and period, or give unit=None and name it in cluster=."
+                f"each unit and period, or give {option('unit', None)} and name it in "
+                f"{option('cluster')}."
             )
         earliest = row[np.argmax(row >= 0, axis=0), np.arange(len(names))]
         fixed = {"first treated period": timing.cohort, "cluster": rows.cluster, "fold": rows.fold}
@@ -81,7 +83,8 @@ class Panel(Design):
                 DataWarning(
                     f"The panel is unbalanced: {count(ragged, 'unit')} of {len(names):,} "
                     f"{'lacks' if ragged == 1 else 'lack'} some period. Each comparison uses, and "
-                    "is weighted by, the units seen in both of its periods."
+                    "is weighted by, the units seen in both of its periods.",
+                    code="unbalanced-panel",
                 )
             )
         cohort = timing.cohort[earliest]
@@ -200,7 +203,8 @@ def _changing_weights(column: Hashable) -> DataWarning:
     return DataWarning(
         f"The sampling weight {column!r} changes within units. Each unit keeps the weight of its "
         "first period, which the treatment cannot have affected. For another choice, give a "
-        "column that is constant within units."
+        "column that is constant within units.",
+        code="weight-changes-within-unit",
     )
 
 

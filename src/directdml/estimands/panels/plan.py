@@ -193,7 +193,8 @@ class Plan:
             found.append(
                 EstimationWarning(
                     f"The {who} under {TINY} {what}. An estimate that rests on such a cohort alone "
-                    f"has a rough confidence interval.{linear}"
+                    f"has a rough confidence interval.{linear}",
+                    code="small-cohort",
                 )
             )
         one = what.removesuffix("s")
@@ -203,7 +204,8 @@ class Plan:
                 found.append(
                     EstimationWarning(
                         f"In {alone.sum():,} of the {len(alone):,} cells the {side} side is a "
-                        f"single {one}. It is taken to be as noisy as the other {what}."
+                        f"single {one}. It is taken to be as noisy as the other {what}.",
+                        code="variance-borrowed",
                     )
                 )
         return found

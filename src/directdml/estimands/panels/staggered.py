@@ -21,6 +21,7 @@ from directdml.estimands.panels.repeated import CrossSections, ManyCrossSections
 from directdml.estimands.panels.timing import Timing
 from directdml.inference.units import Units
 from directdml.results.panels import StaggeredDiDResult
+from directdml.spelling import option
 from directdml.study.estimand import PARALLEL_TRENDS, Description, Estimand, Query
 from directdml.study.functional import LinearFunctional
 from directdml.study.study import Study
@@ -42,7 +43,7 @@ def _within_memory(design: Design, units: Units, n_cells: int) -> Design:
     require_memory(
         COPIES * n_cells * columns,
         f"The covariance of {n_cells:,} cells over {units.count:,} sampling units",
-        "Use longer periods, or name coarser groups in cluster=.",
+        f"Use longer periods, or name coarser groups in {option('cluster')}.",
     )
     return design
 
@@ -128,9 +129,11 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
         if self.anticipation > 1 and not universal:
             study.notices.append(
                 EstimationWarning(
-                    "With a varying base, a period of anticipation is compared with the one before "
-                    "it, which may be affected too, and overall effects include those periods. "
-                    "Use base_period='universal' to compare them all with the base period."
+                    "With a varying base, a period of anticipation is compared with the one "
+                    "before it, which may be affected too, and overall effects include those "
+                    f"periods. Use {option('base_period', 'universal')} to compare them all with "
+                    "the base period.",
+                    code="anticipation",
                 )
             )
         plan = Plan.of(design, cells, self.anticipation, universal)

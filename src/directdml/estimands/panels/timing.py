@@ -9,6 +9,7 @@ import pandas as pd
 
 from directdml.arrays.problem import Array
 from directdml.errors import DataError, DataWarning, count, listing
+from directdml.spelling import option
 from directdml.study.study import Study
 from directdml.tables.periods import Periods, period_label
 
@@ -70,7 +71,8 @@ class Timing:
             study.notices.append(
                 DataWarning(
                     f"The time {periods.name!r} skips a step after {listing(skipped)}. Periods "
-                    "since treatment count only the periods that have outcomes."
+                    "since treatment count only the periods that have outcomes.",
+                    code="skipped-period",
                 )
             )
         return Timing(periods, cohort, firsts)
@@ -132,7 +134,9 @@ class Timing:
             )
         notices = []
         if too_early.any():
-            when = "from the start" if anticipation == 0 else f"too early for {anticipation=}"
+            when = f"too early for {option('anticipation', anticipation)}"
+            if anticipation == 0:
+                when = "from the start"
             notices.append(
                 f"Left out {self._how_many(study, too_early)} treated {when}, with no earlier "
                 f"period to compare: those whose {self.firsts.name!r} is {self.names(too_early)}."
@@ -172,5 +176,8 @@ class Timing:
                 "in their base period and in a treated one."
             )
         if np.any(too_early & inside & (self.cohort < self.last_cohort)):
-            return f"{span}, so {anticipation=} leaves no cohort a base period. Use a smaller one."
+            return (
+                f"{span}, so {option('anticipation', anticipation)} leaves no cohort a base "
+                "period. Use a smaller one."
+            )
         return f"nobody stays untreated beyond {self.names(inside)}, so there are no controls."

@@ -10,6 +10,7 @@ import pandas as pd
 
 from directdml.arrays.problem import Array
 from directdml.errors import DataError, DataWarning, count, listing
+from directdml.spelling import option
 from directdml.study.admission import spellings_of_missing
 from directdml.study.study import Study
 from directdml.tables.columns import factorize, is_missing, is_quantity
@@ -25,10 +26,13 @@ _LOST = {
     "0", "false", "f", "no", "n", "dead", "died", "death", "deceased", "censored", "censor",
     "lost", "lost to follow-up", "unobserved", "absent", "dropout", "dropped out", "withdrawn",
 }  # fmt: skip
-EVENTS_ADVICE = (
-    "If an event such as death ends follow-up, give events= a column for each period that is 1 "
-    "once it has happened."
-)
+
+
+def events_advice() -> str:
+    return (
+        f"If an event such as death ends follow-up, give {option('events')} a column for each "
+        "period that is 1 once it has happened."
+    )
 
 
 def is_blank(series: pd.Series) -> Array:
@@ -121,14 +125,14 @@ def _still_followed(study: Study, t: int, had_event: Array) -> Array:
             notice = f"The treatment {following!r} is blank in {rows}, taken as lost to follow-up."
             may_be_deaths = "event 1" not in columns and frame[columns["outcome"]].nunique() == 2
             if t == 1 and may_be_deaths:
-                notice += f" {EVENTS_ADVICE}"
-            study.notices.append(DataWarning(notice))
+                notice += f" {events_advice()}"
+            study.notices.append(DataWarning(notice, code="loss-to-follow-up"))
         return np.asarray(continues & ~had_event)
     flag = frame[columns[f"follow-up {t}"]]
     followed = np.where(had_event, 0.0, _read_followed(flag))
     if (bad := np.isnan(followed) | ((followed == 1) & ~continues)).any():
         blank = flag.name if np.isnan(followed).any() else following
-        advice = "" if "event 1" in columns else f" {EVENTS_ADVICE}"
+        advice = "" if "event 1" in columns else f" {events_advice()}"
         raise DataError(
             f"{blank!r} is blank in {name_rows(frame.index, bad)}, which had not been lost to "
             f"follow-up. Fill it in, or set {flag.name!r} to 0 there.{advice}"
@@ -170,7 +174,8 @@ def read_attendance(study: Study, t: int, status: Array | None) -> Attendance:
         study.notices.append(
             DataWarning(
                 f"The event column {column!r} is blank in {count(int(unknown.sum()), 'row')} "
-                "that had had no event, taken as lost to follow-up."
+                "that had had no event, taken as lost to follow-up.",
+                code="loss-to-follow-up",
             )
         )
     unfollowed = ~followed & ~had_event
@@ -179,7 +184,8 @@ def read_attendance(study: Study, t: int, status: Array | None) -> Attendance:
             DataWarning(
                 f"{column!r} shows no event in {count(int(np.sum(unfollowed & seen)), 'row')} "
                 f"that {study.columns[f'follow-up {t}']!r} marks as lost. They were taken as lost "
-                "before the period ended, so that their status is not known."
+                "before the period ended, so that their status is not known.",
+                code="loss-to-follow-up",
             )
         )
         seen = seen & ~unfollowed
@@ -187,7 +193,8 @@ def read_attendance(study: Study, t: int, status: Array | None) -> Attendance:
         study.notices.append(
             DataWarning(
                 f"Events after the loss to follow-up in period {t} were set aside in "
-                f"{count(n_late, 'row')}, whose later treatments are not known."
+                f"{count(n_late, 'row')}, whose later treatments are not known.",
+                code="loss-to-follow-up",
             )
         )
     return Attendance(seen, had_event, followed & seen)

@@ -120,7 +120,8 @@ class Chain:
             cautions.append(
                 EstimationWarning(
                     "The estimated risk falls between two periods, or lies outside [0, 1]. Too "
-                    "few rows follow the policy for it to be precise."
+                    "few rows follow the policy for it to be precise.",
+                    code="risk-out-of-order",
                 )
             )
         return Answer(by_period[-1], parts={"risks": risks}, cautions=tuple(cautions))

@@ -8,7 +8,7 @@ import numpy as np
 
 from directdml.arrays.problem import Array
 from directdml.errors import DataError, DataWarning, count
-from directdml.estimands.sequential.attendance import EVENTS_ADVICE, is_blank
+from directdml.estimands.sequential.attendance import events_advice, is_blank
 from directdml.study.study import Study
 from directdml.tables.columns import factorize
 
@@ -66,4 +66,4 @@ def unnamed_event_notices(study: Study, followed_to_the_end: Array) -> list[Data
         )
     else:
         return []
-    return [DataWarning(f"{cause} {EVENTS_ADVICE}")]
+    return [DataWarning(f"{cause} {events_advice()}", code="events-not-named")]

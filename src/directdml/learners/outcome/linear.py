@@ -68,7 +68,8 @@ def _solve(layout: Problem, moments: Moments) -> Regression:
             cautions.append(
                 EstimationWarning(
                     f"The arm {layout.arms[a].label!r} has too few rows for least squares on "
-                    f"{p} columns, so its outcome regression has a ridge penalty."
+                    f"{p} columns, so its outcome regression has a ridge penalty.",
+                    code="ridge-added",
                 )
             )
             continue

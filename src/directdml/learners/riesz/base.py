@@ -19,6 +19,7 @@ from directdml.risk.divergences.base import Generator
 from directdml.risk.divergences.generators import Squared, generator_for
 from directdml.risk.points import Points
 from directdml.risk.representer import Constant, Representer
+from directdml.spelling import option
 from directdml.study.estimand import Estimand, prepare
 from directdml.study.roles import GIVEN
 from directdml.study.stage import Stage
@@ -110,8 +111,8 @@ class RieszLearner(BaseEstimator):
             first, *others = query.stages
             if others or first.alpha_problem is not None:
                 raise DataError(
-                    f"{type(self.estimand).__name__} has no single α of its own to fit. "
-                    "Pass the learner to estimate or balancing_weights as riesz=."
+                    f"{type(self.estimand).__name__} has no single α of its own to fit. Pass the "
+                    f"learner to estimate or balancing_weights as {option('riesz')}."
                 )
             issue(self.fit_stage(study, first, None))
         return self

@@ -18,6 +18,7 @@ from directdml.errors import Caution, DataError, EstimationWarning, listing
 from directdml.learners.riesz.base import RieszLearner
 from directdml.learners.riesz.linear import LinearRiesz
 from directdml.risk.representer import Constant, Representer
+from directdml.spelling import Placeholder, call, option
 from directdml.study.estimand import Estimand
 from directdml.tables.chunks import Chunk
 from directdml.tables.frames import TableLike
@@ -45,8 +46,8 @@ def _treated_arm(arms: tuple[Arm, ...]) -> int:
     treated = [a for a, arm in enumerate(arms) if arm.treated]
     if not treated:
         raise DataError(
-            "KnownPropensity needs one treatment with two arms or more, so that p is the chance "
-            "of an arm. Use riesz='auto'."
+            f"{call('KnownPropensity')} needs one treatment with two arms or more, so that p is "
+            f"the chance of an arm. Use {option('riesz', 'auto')}."
         )
     return treated[0]
 
@@ -77,8 +78,8 @@ class _Design:
             codes = levels.codes(pd.Series(list(self.p), dtype=object)).tolist()
             if min(codes) < 0 or len(set(codes)) < len(codes):
                 raise DataError(
-                    f"KnownPropensity names the arms {listing(self.p, 20)}, but the treatment's "
-                    f"are {listing(levels.labels, 20)}."
+                    f"{call('KnownPropensity')} names the arms {listing(self.p, 20)}, but the "
+                    f"treatment's are {listing(levels.labels, 20)}."
                 )
             chances = zip(codes, self.p.values(), strict=True)
             return {code: self._values(chance, problem) for code, chance in chances}
@@ -92,11 +93,11 @@ class _Design:
         given = self._given(problem, arms)
         unnamed = [a for a in range(len(arms)) if a not in given]
         if len(unnamed) > 1 and any(arms[a].known != 0 for a in unnamed):
-            example = ", ".join(f"{arm.label!r}: p" for arm in arms)
+            example = call("KnownPropensity", {arm.label: Placeholder("p") for arm in arms})
             raise DataError(
                 f"The treatment has {len(arms)} arms, and the chances of "
                 f"{listing(arms[a].label for a in unnamed)} are not given. A single p serves two "
-                f"arms, or equal ones. Give each arm's, as KnownPropensity({{{example}}})."
+                f"arms, or equal ones. Give each arm's, as {example}."
             )
         total = np.sum(list(given.values()), axis=0)
         impossible = total >= 1 if unnamed else np.abs(total - 1) > ROUNDING
@@ -248,7 +249,7 @@ class KnownPropensity(RieszLearner):
         _treated_arm(arms)
         if (coef := _coefficients_by_arm(rows.for_checks())) is not None:
             return _Given(unused, arms, design=design, coef=coef)
-        whole = rows.gather("KnownPropensity with missing outcomes")
+        whole = rows.gather(f"{call('KnownPropensity')} with missing outcomes")
         own_chance = design.chances(whole, arms)[np.arange(len(whole)), whole.arm]
         free = tuple(replace(arm, floor=0.0, known=0.0 if arm.known == 0 else None) for arm in arms)
         weighted = replace(whole, mass=whole.mass / own_chance, arms=free)
@@ -291,6 +292,7 @@ class KnownPropensity(RieszLearner):
         return [
             EstimationWarning(
                 f"The given propensities plainly disagree with the data: {cause}. If they are not "
-                "those of the design, use riesz='auto'."
+                f"those of the design, use {option('riesz', 'auto')}.",
+                code="propensities-disagree",
             )
         ]

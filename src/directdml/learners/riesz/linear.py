@@ -17,6 +17,7 @@ from directdml.risk.divergences.generators import DivergenceOption
 from directdml.risk.fitting import LinearFit, check_penalty
 from directdml.risk.links import LINKS
 from directdml.risk.representer import Representer
+from directdml.spelling import Placeholder, argument, call, option
 from directdml.study.estimand import Estimand
 
 
@@ -120,11 +121,14 @@ class LinearRiesz(RieszLearner):
         by_arm = self.by_arm
         if self.link is not None:
             if self.link not in LINKS:
-                raise DataError(f"link must be None or one of {LINKS}, not {self.link!r}.")
+                raise DataError(
+                    f"{argument('link')} must be None or one of {LINKS}, not {self.link!r}."
+                )
             if not rows.layout.signed:
                 raise DataError(
                     f"The link {self.link!r} needs the sign of the Riesz representer, which this "
-                    "estimand does not fix. Use link=None with Hyperbolic(c) or 'squared'."
+                    f"estimand does not fix. Use {option('link', None)} with "
+                    f"{call('Hyperbolic', Placeholder('c'))} or 'squared'."
                 )
             rows = Rows.unsampled(rows.gather())
             by_arm = self.link != "logistic"

@@ -18,6 +18,7 @@ from directdml.errors import DataError, require_count
 from directdml.learners.riesz.base import RieszLearner
 from directdml.risk.points import Points
 from directdml.risk.representer import Representer
+from directdml.spelling import argument, call
 from directdml.study.estimand import Estimand
 
 TIE = 1e-9
@@ -201,13 +202,14 @@ class MatchingRiesz(RieszLearner):
         problem = rows.gather()
         if not problem.signed:
             raise DataError(
-                "MatchingRiesz needs an estimand that fixes the sign of α, such as the ATE, the "
-                "ATT or covariate shift. Use LinearRiesz or KernelRiesz."
+                f"{call('MatchingRiesz')} needs an estimand that fixes the sign of α, such as the "
+                f"ATE, the ATT or covariate shift. Use {call('LinearRiesz')} or "
+                f"{call('KernelRiesz')}."
             )
         if self.n_neighbors < (size := comb(problem.x.shape[1] + self.degree, self.degree)):
             raise DataError(
                 f"A polynomial of degree {self.degree} in {problem.x.shape[1]} columns needs "
-                f"n_neighbors of at least {size}."
+                f"{argument('n_neighbors')} of at least {size}."
             )
         points, scaler = Points.of(problem), Scaler.fit(problem.x, problem.weight)
         balls: list[_Balls | None] = [None] * len(problem.arms)

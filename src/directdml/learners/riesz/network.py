@@ -21,6 +21,7 @@ from directdml.compute.runtime import checkpoint
 from directdml.errors import ConvergenceError, DataError
 from directdml.risk.divergences.base import Generator
 from directdml.risk.points import Points
+from directdml.spelling import call
 
 _GLOBAL_STATE = threading.Lock()
 """PyTorch's seed and thread count belong to the process, so fits take turns."""
@@ -171,7 +172,9 @@ class _Trainer:
         settings, problem, module = self.settings, self.points.problem, self.network.module
         masks = holdouts(problem, 5, rng)
         if not masks:
-            raise DataError("NeuralRiesz needs enough rows in each arm to hold some out.")
+            raise DataError(
+                f"{call('NeuralRiesz')} needs enough rows in each arm to hold some out."
+            )
         held, owner = masks[0], self.points.owner
         share, validation = problem.mean(held), np.flatnonzero(held[owner])
         training = np.flatnonzero(~held[owner])

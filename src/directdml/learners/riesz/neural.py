@@ -11,6 +11,7 @@ from directdml.errors import DataError, require_count
 from directdml.learners.riesz.base import RieszLearner
 from directdml.risk.divergences.generators import DivergenceOption
 from directdml.risk.representer import Representer
+from directdml.spelling import call
 from directdml.study.estimand import Estimand
 
 
@@ -107,8 +108,8 @@ class NeuralRiesz(RieszLearner):
             from directdml.learners.riesz.network import train
         except ImportError as error:
             raise ImportError(
-                "NeuralRiesz needs PyTorch. Install it with `pip install torch`, or install "
-                "directdml[neural]: `pip install '.[neural]'` in a clone."
+                f"{call('NeuralRiesz')} needs PyTorch. Install it with `pip install torch`, or "
+                "install directdml[neural]: `pip install '.[neural]'` in a clone."
             ) from error
         for name in ("max_epochs", "batch_size", "patience"):
             require_count(getattr(self, name), name)

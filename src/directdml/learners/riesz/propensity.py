@@ -18,6 +18,7 @@ from directdml.learners.riesz.class_probabilities import invert, row_classes
 from directdml.models.user_estimator import Estimator, UserEstimator
 from directdml.risk.points import Points
 from directdml.risk.representer import Representer
+from directdml.spelling import call
 from directdml.study.estimand import Estimand
 
 
@@ -108,7 +109,11 @@ class PropensityRiesz(RieszLearner):
             predictor = partial(_inverted, models[0], coef, mass, self.clip)
         cautions = tuple(caution for model in models for caution in model.cautions)
         if self.clip and min(_chances(model, problem.x).min() for model in models) < self.clip:
-            cautions += (OverlapWarning(f"Propensities were clipped at {self.clip:g}."),)
+            cautions += (
+                OverlapWarning(
+                    f"Propensities were clipped at {self.clip:g}.", code="propensities-clipped"
+                ),
+            )
         return Representer(predictor, problem.arms, cautions=cautions)
 
     def _fit_odds(self, classifier: Estimator, problem: Problem, seed: int) -> _Odds:
@@ -117,7 +122,7 @@ class PropensityRiesz(RieszLearner):
         if not problem.signed or np.any(points.sign * points.coef < 0):
             raise DataError(
                 "PropensityRiesz needs a discrete treatment or two samples, so that there is a "
-                "class to predict. Use LinearRiesz or KernelRiesz."
+                f"class to predict. Use {call('LinearRiesz')} or {call('KernelRiesz')}."
             )
         for a in problem.learnt:
             own = points.take(points.arm == a)

@@ -21,6 +21,7 @@ from directdml.risk.divergences.base import Generator
 from directdml.risk.divergences.generators import DivergenceOption, Power, generator_for, resolve
 from directdml.risk.points import Points
 from directdml.risk.representer import Representer
+from directdml.spelling import call, option
 from directdml.study.estimand import Estimand
 
 
@@ -102,8 +103,8 @@ class StackedRiesz(RieszLearner):
                 raise DataError(f"StackedRiesz needs Riesz learners, not {learner!r}.")
             if isinstance(learner, KnownPropensity):
                 raise DataError(
-                    "KnownPropensity gives the true weights, so there is nothing to stack it with. "
-                    "Pass it as riesz= by itself."
+                    f"{call('KnownPropensity')} gives the true weights, so there is nothing to "
+                    f"stack it with. Pass it as {option('riesz')} by itself."
                 )
             seen[name] += 1
             members[name if seen[name] == 1 else f"{name} {seen[name]}"] = learner
@@ -148,7 +149,11 @@ class StackedRiesz(RieszLearner):
         cautions: list[Caution] = []
         for (j, mask), found in zip(jobs, run_tasks(tasks, "Comparing learners"), strict=True):
             if isinstance(found, str):
-                cautions.append(EstimationWarning(f"{names[j]} was left out of the stack. {found}"))
+                cautions.append(
+                    EstimationWarning(
+                        f"{names[j]} was left out of the stack. {found}", code="learner-left-out"
+                    )
+                )
             else:
                 values[j][:, mask] = found
         points = Points.of(problem)

@@ -12,6 +12,7 @@ from scipy.special import expit, xlogy
 from directdml.arrays.problem import Array, Problem, Values
 from directdml.errors import DataError
 from directdml.risk.divergences.base import Conjugate, Generator, OfMagnitude
+from directdml.spelling import Placeholder, call
 
 
 def _require_positive(value: object, what: str) -> None:
@@ -208,12 +209,13 @@ def resolve(divergence: str | Generator, signed: bool) -> Generator:
     if not isinstance(divergence, Generator):
         raise DataError(
             f"Unknown divergence {divergence!r}. Use 'auto', 'squared', 'kl', 'tailored', "
-            "Power(b), Hyperbolic(c), Bounded(lo, hi) or Divergence(g)."
+            f"{call('Power', Placeholder('b'))}, {call('Hyperbolic', Placeholder('c'))}, "
+            f"{call('Bounded', Placeholder('lo'), Placeholder('hi'))} or Divergence(g)."
         )
     if divergence.needs_sign and not signed:
         raise DataError(
             f"The divergence {divergence!r} needs the sign of the Riesz representer, which this "
-            "estimand does not fix. Use Hyperbolic(c) or 'squared'."
+            f"estimand does not fix. Use {call('Hyperbolic', Placeholder('c'))} or 'squared'."
         )
     return Squared(0.0) if isinstance(divergence, Squared) and not signed else divergence
 
