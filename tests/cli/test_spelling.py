@@ -59,7 +59,8 @@ def test_a_column_named_like_python_is_quoted_as_it_is(run, table):
 
 
 def test_no_message_spells_an_option_by_hand():
-    by_hand = re.compile(rf"(?<![\w(])({'|'.join(ESTIMATE)})=")
+    options = set(ESTIMATE) - {"estimand"}  # Only a Riesz learner has that argument in Python.
+    by_hand = re.compile(rf"(?<![\w(])({'|'.join(options)})=")
     package, spelled = Path(directdml.__file__).parent, []
     for path in package.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
