@@ -9,7 +9,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from directdml.arrays.problem import Array, Bounds
+from directdml.arrays.problem import Array, Bounds, Problem
 from directdml.compute.parts import InMemory, Parts
 from directdml.inference.averaging import average
 from directdml.inference.influence import Influence, combine
@@ -24,10 +24,15 @@ METHODS: tuple[str, ...] = get_args(Method)
 
 @dataclass(frozen=True)
 class Subgroups:
-    """For each part of the table, its rows' positions and their group numbers."""
+    """For each part of the table, its rows' positions and their group numbers.
+
+    If `only` names a group, every mean is that group's alone. An estimand's map from the means to
+    its answer then serves a subgroup just as it serves the whole table.
+    """
 
     codes: Parts[tuple[Array, Array]]
     count: int
+    only: int | None = None
 
 
 def _in_groups(pair: tuple[RowScores, tuple[Array, Array]]) -> RowScores:
@@ -104,7 +109,17 @@ class Scores:
 
     def _average(self, repeats: Sequence[Parts[RowScores]]) -> Influence:
         n_groups = 1 if self.groups is None else self.groups.count
-        return average(map(self._stream, repeats), self.units, n_groups)
+        means = average(map(self._stream, repeats), self.units, n_groups)
+        if self.groups is None or self.groups.only is None:
+            return means
+        return means.take(np.arange(self.groups.only, len(means), n_groups))
+
+    def in_subgroup(self, rows: Problem) -> Array:
+        """Which of these rows the means are taken over. With no subgroup, that is all of them."""
+        if self.groups is None or self.groups.only is None:
+            return np.ones(len(rows), bool)
+        position, codes = self.groups.codes.gather("A subgroup of this estimand")[0]
+        return np.asarray(codes[np.searchsorted(position, rows.position)] == self.groups.only)
 
     def _with_method(self, found: Influence) -> Influence:
         """The plug-in estimate has no valid standard error."""
