@@ -34,6 +34,7 @@ from .estimands.panels.staggered import StaggeredDiD as StaggeredDiD
 from .estimands.panels.two_periods import DiD as DiD
 from .estimands.sequential.mediation import Mediation as Mediation
 from .estimands.sequential.regimes import Regime as Regime
+from .estimands.transport import TransportedATE as TransportedATE
 from .files.reading import read_table as read_table
 from .inference.estimate import Estimate as Estimate
 from .inference.estimate import delta_method as delta_method

@@ -41,6 +41,7 @@ class Arm:
     """What is known about α on one arm: its sign (0 if unknown), a floor on |α|, or its value.
 
     A `ceiling` marks an α that is a probability. `treated` marks the arm that a propensity is of.
+    `is_target` marks a last arm that holds the rows of a target sample, which have no treatment.
     """
 
     label: str
@@ -49,6 +50,7 @@ class Arm:
     known: float | None = None
     ceiling: float = np.inf
     treated: bool = False
+    is_target: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,6 +262,8 @@ class Problem:
         if not unseen.any():
             return unseen
         is_target = (self.stratum > 0) & (len(self.arms) == 1)
+        if self.arms[-1].is_target:
+            is_target = self.arm == len(self.arms) - 1
         return unseen & ~is_target
 
     @property

@@ -40,7 +40,7 @@ def stands_alone(layout: Problem) -> bool:
 
 def is_compared_by_arm(sample: Problem) -> bool:
     """Whether each arm has a target of its own, so that imbalances would cancel if pooled."""
-    if stands_alone(sample):
+    if stands_alone(sample) or sample.arms[-1].is_target:
         return True
     are_opposed = set(sample.signs[sample.active]) == {-1, 1} and len(sample.active) == 2
     stays = not any(term.moves for term in sample.terms)

@@ -162,7 +162,7 @@ class StageWeights:
         """By their kind. Every stage that compares people gets these same checks."""
         groups, few_targets = self.groups(n_stages), []
         if self.stage.functional.two_samples:
-            few_targets = sizes.few_target_rows_cautions(int(self.rows.sizes[1]))
+            few_targets = sizes.few_target_rows_cautions(int(self.rows.sizes[-1]))
         return {
             "Overlap is also poor": self._overlap_cautions(),
             "There are also few rows": sizes.few_rows_cautions(self.rows, groups, self._tallies),

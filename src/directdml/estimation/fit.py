@@ -135,6 +135,7 @@ class Fit:
 
     def scores(self, method: str = "one-step") -> Scores:
         stages, sizes = self.query.stages, self.stage.rows.sizes
+        has_target = self.stage.functional.two_samples
         return Scores(
             stages={
                 stage.name: [self.rows(stage).parts.map(s) for s in self.scorers(stage, method)]
@@ -143,7 +144,7 @@ class Fit:
             bounds={stage.name: stage.bounds for stage in stages},
             units=self.study.units,
             method=method,
-            source_mass=sizes.sum() / sizes[0] if self.stage.functional.two_samples else None,
+            source_mass=sizes.sum() / sizes[:-1].sum() if has_target else None,
         )
 
     def answer(self, method: str = "one-step") -> Answer:

@@ -63,7 +63,7 @@ def _over_source(method: str, source_mass: float, predictions: Predictions) -> R
     return replace(
         _by_method(method, predictions),
         value=predictions.weights * predictions.residual,
-        population=source_mass * (predictions.problem.stratum == 0),
+        population=source_mass * (predictions.problem.population == 0),
     )
 
 
@@ -143,6 +143,10 @@ class Scores:
     def arm_mean(self, stage: str, arm: int) -> Influence:
         """One arm's mean outcome in the stage's population. TMLE targets that mean afresh."""
         repeats, bounds = [], self.bounds[stage]
+        if self.source_mass is not None:
+            # With two samples, `mean` centres each on its own mean.
+            of_arm = [parts.map(partial(_one_arm, arm)) for parts in self.stages[stage]]
+            return replace(self, stages={stage: of_arm}).mean(stage)
         for parts in self.stages[stage]:
             epsilon = 0.0
             if self.method == "tmle":

@@ -167,6 +167,34 @@ def prepare(
     event: Hashable = None,
 ) -> tuple[Study, Query]:
     """Validate and encode. `roles` maps the outcome, weight, cluster and fold to their columns."""
+    study, estimand = study_for(
+        data,
+        estimand,
+        roles,
+        covariates=covariates,
+        categorical=categorical,
+        missing=missing,
+        smooth=smooth,
+        automatic_regressor=automatic_regressor,
+        event=event,
+    )
+    return study, estimand.bind(study)
+
+
+def study_for(
+    data: TableLike,
+    estimand: Estimand[Any],
+    roles: Mapping[str, object],
+    *,
+    covariates: object,
+    categorical: object,
+    missing: str,
+    smooth: bool,
+    automatic_regressor: bool,
+    event: Hashable,
+    optional_roles: tuple[str, ...] = (),
+) -> tuple[Study, Estimand[Any]]:
+    """The study, and the estimand that suits it once a long table has been reshaped."""
     if not isinstance(estimand, Estimand):
         raise DataError(f"Give an estimand such as ATE('treatment'), not {estimand!r}.")
     wide = estimand.reshaped(data, roles, covariates)
@@ -175,7 +203,7 @@ def prepare(
     wanted = {**estimand.roles(), **roles}
     if wanted.get("cluster") is None and estimand.default_cluster() is not None:
         wanted["cluster"] = estimand.default_cluster()
-    may_be_missing = set(estimand.roles_that_may_be_missing())
+    may_be_missing = {*estimand.roles_that_may_be_missing(), *optional_roles}
     if missing == "handle" and estimand.keeps_missing_outcomes:
         may_be_missing |= {"outcome", "earlier outcome"}
     study = open_study(
@@ -193,4 +221,4 @@ def prepare(
     if wide is not None:
         study = replace(study, flow=replace(study.flow, counted="people"))
         study.notices.extend(wide.notices)
-    return study, estimand.bind(study)
+    return study, estimand

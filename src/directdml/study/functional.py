@@ -33,8 +33,12 @@ class LinearFunctional:
     def arm_of(self, frame: pd.DataFrame) -> Array:
         return constant(0, len(frame))
 
+    def arm_in(self, chunk: Chunk) -> Array:
+        """The same for a chunk of the study, which may be a target sample with no treatment."""
+        return self.arm_of(chunk.frame)
+
     def stratum_of(self, chunk: Chunk, arm: Array) -> Array:
-        """What folds and samples keep even: the sample if there are two, and otherwise the arm."""
+        """What folds and samples keep even: the arm, or the sample. A target is the last."""
         return constant(int(chunk.target), len(arm)) if self.two_samples else arm
 
     def with_terms(self, rows: Problem, chunk: Chunk, encoder: Encoder) -> Problem:

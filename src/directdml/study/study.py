@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from directdml.study.admission import (
     spellings_of_missing,
     spellings_of_no_name,
 )
-from directdml.study.exclusions import Flow
+from directdml.study.exclusions import Exclusions, Flow
 from directdml.study.factors import FactorReader
 from directdml.study.functional import LinearFunctional
 from directdml.study.groupings import one_role_each, with_combinations
@@ -50,7 +50,7 @@ def _census(
     """Summaries of the regressors and the outcome; each stratum's rows, and those with none."""
     frame = chunk.frame
     found = summaries_of(frame, regressors, categories)
-    stratum = functional.stratum_of(chunk, functional.arm_of(frame))
+    stratum = functional.stratum_of(chunk, functional.arm_in(chunk))
     outcome, missing = Summary(0, 0), np.zeros(len(frame), bool)
     if not chunk.target:
         for column, words in outcomes.items():
@@ -117,10 +117,11 @@ class Study:
     event: Hashable
     notices: list[Caution]
     adjusted: bool = True
+    exclusions: Exclusions = field(default_factory=Exclusions)
 
     @property
     def n_rows(self) -> int:
-        return self.flow.n
+        return self.exclusions.applied_to(self.flow).n
 
     @property
     def n_positions(self) -> int:
@@ -155,7 +156,7 @@ class Study:
 
     def adjusting_for(self, covariates: list[Hashable]) -> Study:
         """The same rows with other covariates, and with notices of their own."""
-        return replace(self, listed=covariates, notices=[])
+        return replace(self, listed=covariates, notices=[], exclusions=Exclusions())
 
     def unadjusted(self) -> Study:
         unadjusted = self.adjusting_for([])
@@ -281,7 +282,7 @@ class Study:
         if not missing.any():
             return functional.arms
         named = " or ".join(map(repr, outcomes))
-        if missing.sum() == sizes[0 if functional.two_samples else slice(None)].sum():
+        if missing.sum() == (sizes[:-1] if functional.two_samples else sizes).sum():
             raise DataError(f"No rows are left to analyse: every row lacks the outcome {named}.")
         arms = list(functional.arms)
         for a, arm in enumerate(functional.arms):

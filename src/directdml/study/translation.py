@@ -65,7 +65,7 @@ def translate(
     within_clusters: bool = False,
 ) -> Problem:
     """A chunk as arrays. The other arguments were fixed from the whole table."""
-    n, arm = len(chunk.frame), functional.arm_of(chunk.frame)
+    n, arm = len(chunk.frame), functional.arm_in(chunk)
     cluster, fold = cluster_keys(columns, chunk), None
     if folds is not None:
         keys = chunk.position if cluster is None else cluster

@@ -24,6 +24,8 @@ MOST_LEVELS = 20
 
 def _tally(column: Hashable, chunk: Chunk) -> list[tuple[Hashable, float, int, Hashable]]:
     """Each label, with its weight, its number of rows and the first of them."""
+    if chunk.target:
+        return []
     codes, values = factorize(chunk.frame[column])
     first = np.empty(len(values), np.intp)
     first[codes[::-1]] = np.arange(len(codes))[::-1]

@@ -90,6 +90,8 @@ class _Design:
 
     def chances(self, problem: Problem, arms: tuple[Arm, ...]) -> Array:
         """Each row's chance of each arm: (rows, arms). An arm that is not named has the rest."""
+        if arms[-1].is_target:
+            return np.column_stack([self.chances(problem, arms[:-1]), np.ones(len(problem))])
         given = self._given(problem, arms)
         unnamed = [a for a in range(len(arms)) if a not in given]
         if len(unnamed) > 1 and any(arms[a].known != 0 for a in unnamed):
@@ -284,6 +286,9 @@ class KnownPropensity(RieszLearner):
         list of Caution
             A caution if the treatments plainly did not follow the design.
         """
+        if problem.arms[-1].is_target:
+            in_study = problem.arm < len(problem.arms) - 1
+            problem = replace(problem.take(in_study), arms=problem.arms[:-1])
         chances = _Design(self.p).chances(problem, problem.arms)
         tested = [_treated_arm(problem.arms)] if len(problem.arms) == 2 else problem.active
         p_value, cause = min(_disagreement(problem, arm, chances[:, arm]) for arm in tested)
