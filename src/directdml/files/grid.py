@@ -111,23 +111,29 @@ class _Column:
         return dates
 
     def _holds_codes(self) -> bool:
-        """Whether unlike cells would become one number: 01 and 1, or among words, 2.1 and 2.10."""
-        padded = pc.any(pc.match_substring_regex(self.cells, r"^0\d")).as_py()
-        if self.plain is not None and not padded:
+        """Whether the cells only look like numbers: 02134, or among words, 2.1 and 2.10."""
+        has_padding = pc.any(pc.match_substring_regex(self.cells, r"^0\d")).as_py()
+        if self.plain is not None and not has_padding:
             return False
-        distinct = [text.canonical(cell) for cell in self.cells.unique()[:20_000].to_pylist()]
-        numerals = [cell for cell in distinct if re.fullmatch(r"\d+(\.\d+)?", cell)]
-        if len({float(cell) for cell in numerals}) == len(set(numerals)):
+        distinct = {text.canonical(cell) for cell in self.cells.unique()[:20_000].to_pylist()}
+        distinct -= text.MISSING_NUMBER
+        numerals = {cell for cell in distinct if re.fullmatch(r"\d+(\.\d+)?", cell)}
+        padded = {cell for cell in numerals if re.match(r"0\d", cell)}
+        # A lone 05 among numbers of other widths is a slip of typing.
+        is_habit = len(padded) > 1 or len(set(map(len, numerals))) == 1
+        if padded and is_habit and all(map(str.isalnum, distinct)):
+            return True
+        if len({float(cell) for cell in numerals}) == len(numerals):
             return False
-        padded_twins = {cell.lstrip("0") for cell in numerals if re.match(r"0\d", cell)} & set(
-            numerals
-        )
+        padded_twins = {cell.lstrip("0") for cell in padded} & numerals
         return bool(padded_twins) or any(re.fullmatch(r"[a-z]+\d[\d.]*", cell) for cell in distinct)
 
     def convert(self, decimal: str, date_order: str | None) -> ArrayLike:
-        """Numbers if every cell is one. Keys too long for a float stay text."""
+        """Numbers if every cell is one. Codes, and keys too long for a float, stay text."""
         if self._holds_codes():
-            return pd.Categorical([text.tidy(cell) or None for cell in self.cells.to_pylist()])
+            codes, distinct = pd.factorize(self.cells.to_numpy())
+            known = [None if text.canonical(c) in text.MISSING else text.tidy(c) for c in distinct]
+            return pd.Categorical(known).take(codes)
         exact = self.plain is not None and not np.any(np.abs(self.plain) >= 1e15)
         if self.plain is not None and exact and (decimal == "." or not self.evidence()):
             whole = np.all(self.plain == np.round(self.plain))

@@ -8,7 +8,7 @@ from typing import Literal
 import pandas as pd
 
 from directdml.errors import Caution, DataError, issue
-from directdml.files import delimited
+from directdml.files import delimited, r
 from directdml.files.decoding import decode, read_bytes
 from directdml.files.grid import to_table
 from directdml.files.parquet import read_parquet
@@ -33,6 +33,8 @@ def _read(
             magic = file.read(4)
     if path.is_dir() or magic == b"PAR1" or suffix in (".parquet", ".pq"):
         return read_parquet(path), []
+    if path.name.lower().endswith(r.SUFFIXES):
+        return r.read_r(path, encoding, sheet)
     if suffix in READERS:
         return read_statistical(path, encoding)
     if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or (suffix in _WORKBOOKS and magic):
@@ -42,8 +44,8 @@ def _read(
         content, notices = decode(read_bytes(path), path.name, encoding)
         header, cells, delimiter, skipped = delimited.split(content, path.name, delimiter)
         notices += skipped
-    frame, found = to_table(header, cells, path.name, delimiter, decimal, date_order)
-    return frame, notices + found
+    frame, about_cells = to_table(header, cells, path.name, delimiter, decimal, date_order)
+    return frame, notices + about_cells
 
 
 def read_table(
@@ -62,8 +64,8 @@ def read_table(
     Parameters
     ----------
     path : str or Path
-        A CSV or TSV file (gzipped too), a Parquet file or folder, a workbook, or a Stata, SPSS
-        or SAS file.
+        A CSV or TSV file (gzipped too), a Parquet file or folder, a workbook, a Stata, SPSS or
+        SAS file, or R's .rds or .RData.
     encoding : str, optional
         The code page of a text file, such as "cp1251".
     delimiter : str, optional
@@ -73,7 +75,7 @@ def read_table(
     date_order : {"dmy", "mdy"}, optional
         The order of dates such as 01/02/2024.
     sheet : str, optional
-        The name of a worksheet.
+        The name of a worksheet, or of a data frame in an R file that holds several.
 
     Returns
     -------

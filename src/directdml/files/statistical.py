@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from directdml.errors import Caution, DataWarning, count, listing
@@ -46,31 +48,52 @@ def _no_answer_notices(series: pd.Series, labels: Mapping[object, str]) -> list[
     rows = series.isin(codes)
     if not rows.any():
         return []
-    found = listing(f"{show(code)} = {labels[code]}" for code in series[rows].unique())
+    meanings = listing(f"{show(code)} = {labels[code]}" for code in series[rows].unique())
     return [
         DataWarning(
-            f"Column {series.name!r} has {found} in {count(int(rows.sum()), 'row')}. Before using "
-            "it as a number, set those to missing.",
+            f"Column {series.name!r} has {meanings} in {count(int(rows.sum()), 'row')}. Before "
+            "using it as a number, set those to missing.",
             code="missing-value-codes",
         )
     ]
 
 
+def with_value_labels(
+    series: pd.Series, labels: Mapping[object, str]
+) -> tuple[pd.Series, list[Caution]]:
+    return _as_categories(series, labels), _no_answer_notices(series, labels)
+
+
+def as_durations(seconds: pd.Series) -> pd.Series:
+    """To the microsecond, which spans any calendar. What is not finite is missing."""
+    microseconds = np.round(1e6 * seconds.to_numpy(float))
+    known = np.isfinite(microseconds)
+    durations = np.where(known, microseconds, 0).astype("timedelta64[us]")
+    return pd.Series(durations, seconds.index).where(known)
+
+
 def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, list[Caution]]:
     import pyreadstat
 
-    options = {"encoding": encoding} if encoding else {}
-    frame, meta = getattr(pyreadstat, READERS[path.suffix.lower()])(str(path), **options)
-    for column in frame.columns[frame.dtypes == "object"]:
+    suffix, options = path.suffix.lower(), {"encoding": encoding} if encoding else {}
+    read = partial(getattr(pyreadstat, READERS[suffix]), str(path), **options)
+    frame, meta = read()
+    held = {
+        column: pd.api.types.infer_dtype(frame[column], skipna=True)
+        for column in frame.columns[frame.dtypes == "object"]
+    }
+    if clocks := [column for column, kind in held.items() if kind == "time"]:
+        # A duration arrives as a time of day, without its whole days or its sign.
+        raw, _ = read(disable_datetime_conversion=True, usecols=clocks)
+        ticks_in_a_second = 1000 if suffix == ".dta" else 1
+        for column in clocks:
+            frame[column] = as_durations(raw[column].astype(float) / ticks_in_a_second)
+    for column, kind in held.items():
         # Whole numbers with missing values arrive as objects.
-        if pd.api.types.infer_dtype(frame[column], skipna=True) in (
-            "integer",
-            "mixed-integer-float",
-            "floating",
-        ):
+        if kind in ("integer", "mixed-integer-float", "floating"):
             frame[column] = frame[column].astype(float)
     notices: list[Caution] = []
     for column, labels in meta.variable_value_labels.items():
-        notices += _no_answer_notices(frame[column], labels)
-        frame[column] = _as_categories(frame[column], labels)
+        frame[column], about_codes = with_value_labels(frame[column], labels)
+        notices += about_codes
     return frame, notices

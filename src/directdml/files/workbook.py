@@ -6,9 +6,11 @@ import datetime
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -20,7 +22,9 @@ from directdml.tables import text
 _ERROR_CELL = re.compile(
     rb'<c\b(?=[^>]*\bt="e")[^>]*\br="([A-Z]+\d+)"[^>]*>(?:<f\b[^<]*(?:</f>)?)?<v>([^<]*)'
 )
-_DAY_ZERO = datetime.datetime.min
+_DAY_ZERO_OF = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
+MOST_YEARS_IN_HOURS = 10
+"""Beside clock times, dates further than this from the calendar's start are real dates."""
 
 
 def _choose_sheet(book: CalamineWorkbook, name: str, asked: str | None) -> CalamineSheet:
@@ -42,10 +46,32 @@ def _choose_sheet(book: CalamineWorkbook, name: str, asked: str | None) -> Calam
     return (tables or sheets)[0]
 
 
+def _with_whole_days(cells: Sequence[object]) -> Sequence[object]:
+    """A column in which the hours pass a day, as durations.
+
+    In a format such as h:mm, the reader gives 30 hours as a date in the calendar's first year,
+    which is 1900, or 1904 in a workbook from an old Mac.
+    """
+    years = {cell.year for cell in cells if isinstance(cell, datetime.date)}
+    first_year = min(years, default=None)
+    if first_year not in _DAY_ZERO_OF:
+        return cells
+    has_clock_times = any(isinstance(cell, datetime.time | datetime.timedelta) for cell in cells)
+    if max(years) - first_year > (MOST_YEARS_IN_HOURS if has_clock_times else 0):
+        return cells
+
+    def elapsed(moment: datetime.date) -> datetime.timedelta:
+        since: datetime.timedelta = pd.Timestamp(moment).to_pydatetime() - _DAY_ZERO_OF[first_year]
+        # Excel counts a 29th of February in 1900, which had none.
+        return since + datetime.timedelta(days=int(first_year == 1900 and since.days >= 60))
+
+    return [elapsed(cell) if isinstance(cell, datetime.date) else cell for cell in cells]
+
+
 def _cell(value: object, decimal: str | None) -> str:
     """A typed cell as text that can be read only one way. Durations and clock times are days."""
     if isinstance(value, datetime.time):
-        value = datetime.datetime.combine(_DAY_ZERO, value) - _DAY_ZERO
+        value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
     if isinstance(value, datetime.timedelta):
         value = value / datetime.timedelta(days=1)
     if not isinstance(value, float):
@@ -83,9 +109,8 @@ def read_workbook(
     with path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
     chosen = _choose_sheet(book, path.name, sheet)
-    rows = [
-        [_cell(value, decimal) for value in row] for row in chosen.to_python(skip_empty_area=False)
-    ]
+    typed = map(_with_whole_days, zip(*chosen.to_python(skip_empty_area=False), strict=True))
+    rows = [[_cell(value, decimal) for value in row] for row in zip(*typed, strict=True)]
     at = find_header(rows[:200], path.name)
     for (top, left), (bottom, right) in chosen.merged_cell_ranges or []:
         # A value merged down a column belongs to each of its rows. One merged across is a note.

@@ -15,7 +15,15 @@ from directdml.errors import DataError, listing
 from directdml.tables.text import canonical
 
 TableLike = Any
-"""A pandas, Polars, Arrow or Dask table, or a NumPy array."""
+"""A pandas, Polars or Dask table, a NumPy array, or anything that offers an Arrow stream."""
+MEAN_MONTH = pd.Timedelta(days=365.25 / 12)
+
+
+def _interval_as_duration(interval: pd.DateOffset) -> pd.Timedelta:
+    """A database's interval has months and days apart. A month is a twelfth of a mean year."""
+    parts = dict(interval.kwds)
+    months = 12 * parts.pop("years", 0) + parts.pop("months", 0)
+    return pd.Timedelta(**{"days": 0, **parts}) + months * MEAN_MONTH
 
 
 def _plain_column(series: pd.Series) -> pd.Series:
@@ -25,7 +33,7 @@ def _plain_column(series: pd.Series) -> pd.Series:
         kind, values = dtype.pyarrow_dtype, pa.chunked_array(series.array.__arrow_array__())
         if pa.types.is_decimal(kind) or pa.types.is_null(kind):
             values = values.cast(pa.float64())
-        elif not (pa.types.is_temporal(kind) or pa.types.is_dictionary(kind)):
+        elif pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
             return series
         series = values.to_pandas(date_as_object=False).set_axis(series.index).rename(series.name)
     if series.dtype != object:
@@ -38,6 +46,8 @@ def _plain_column(series: pd.Series) -> pd.Series:
         return pd.to_timedelta(series)
     if held == "time":
         return pd.to_timedelta(series.map(str, na_action="ignore"))
+    if held == "mixed" and all(isinstance(cell, pd.DateOffset) for cell in series.dropna()):
+        return pd.to_timedelta(series.map(_interval_as_duration, na_action="ignore"))
     return series
 
 
@@ -104,6 +114,8 @@ def as_frame(data: TableLike, what: str = "data") -> pd.DataFrame:
         data = data.collect()
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
+    elif hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.DataFrame | pd.Series):
+        data = pa.RecordBatchReader.from_stream(data).read_pandas()
     if isinstance(data, np.ndarray) and data.ndim not in (1, 2):
         raise DataError(f"The {what} must have rows and columns, not shape {data.shape}.")
     if isinstance(data, pd.Series | np.ndarray | Mapping | list | tuple):
@@ -114,7 +126,7 @@ def as_frame(data: TableLike, what: str = "data") -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame):
         hint = " Read a file with directdml.read_table(path)." if isinstance(data, str) else ""
         raise DataError(
-            f"The {what} must be a pandas, Polars or Arrow table or a NumPy array, "
+            f"The {what} must be a pandas, Polars, Arrow or DuckDB table or a NumPy array, "
             f"not {type(data).__name__}.{hint}"
         )
     if data.columns.has_duplicates:

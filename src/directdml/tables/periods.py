@@ -171,7 +171,10 @@ def _read(values: list[Hashable], name: Hashable, school_years: bool) -> _Spans 
         spans = _school_years(texts) if school_years else None
         if spans := spans or _parts_of_years(texts) or _numbered_words(texts):
             return spans
-    return _numbers_or_dates(pd.Series(values, name=name, dtype=object).infer_objects())
+    series = pd.Series(values, name=name, dtype=object)
+    # The string type of pandas would strip Stata's and SPSS's labels of their codes.
+    has_codes = any(isinstance(value, Labelled) for value in values)
+    return _numbers_or_dates(series if has_codes else series.infer_objects())
 
 
 def _conventional_order(values: list[Hashable]) -> list[str] | None:

@@ -1,0 +1,67 @@
+"""Durations keep their whole days, and codes their leading zeros."""
+
+import datetime as dt
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
+
+import directdml as dd
+from directdml.tables.periods import Periods
+
+DAYS = [0.25, 1.0, 1.5, 70.75, 400.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "shown_as", "ticks"),
+    [
+        ("a.sav", pyreadstat.write_sav, "DTIME11", 1),
+        ("a.sav", pyreadstat.write_sav, "TIME8", 1),
+        ("a.xpt", pyreadstat.write_xport, "TIME8.", 1),
+        ("a.dta", pyreadstat.write_dta, "%tcHH:MM", 1000),
+    ],
+)
+def test_a_statistical_packages_duration(tmp_path, name, write, shown_as, ticks):
+    days = np.array([*DAYS, -0.5, np.nan])
+    table = pd.DataFrame({"stay": days * 86_400 * ticks, "x": 1.0})
+    write(table, str(tmp_path / name), variable_format={"stay": shown_as})
+    np.testing.assert_allclose(dd.read_table(tmp_path / name).stay / pd.Timedelta(days=1), days)
+
+
+@pytest.mark.parametrize("calendar", [CALENDAR_WINDOWS_1900, CALENDAR_MAC_1904])
+def test_a_workbooks_hours_may_pass_a_day(tmp_path, calendar):
+    book = openpyxl.Workbook()
+    book.epoch = calendar
+    book.active.append(["stay", "born"])
+    for row, days in enumerate(DAYS):
+        book.active.append([days, dt.date(1904 + row, 5, 1)])
+        book.active.cell(row + 2, 1).number_format = "h:mm"
+    book.save(tmp_path / "a.xlsx")
+    table = dd.read_table(tmp_path / "a.xlsx")
+    assert (table.stay.tolist(), table.born[0]) == (DAYS, "1904-05-01")
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ("02134 90210 NA", ["02134", "90210"]),
+        ("01 01 01", ["01", "01", "01"]),
+        ("0389 042 486 V22", ["0389", "042", "486", "V22"]),
+        ("05 7 112", [5, 7, 112]),
+        ("01.5 02.5 10.0", [1.5, 2.5, 10]),
+    ],
+)
+def test_codes_padded_with_zeros_stay_labels(tmp_path, cells, expected):
+    (tmp_path / "a.csv").write_text("code,x\n" + "".join(f"{c},1\n" for c in cells.split()))
+    assert dd.read_table(tmp_path / "a.csv").code.dropna().tolist() == expected
+
+
+def test_labelled_waves_are_in_the_order_of_their_codes(tmp_path):
+    labels = {"wave": {1: "Screening", 2: "Spring", 3: "Autumn"}}
+    waves = pd.DataFrame({"wave": [3, 1, 2]})
+    pyreadstat.write_dta(waves, str(tmp_path / "a.dta"), variable_value_labels=labels)
+    periods = Periods.read(dd.read_table(tmp_path / "a.dta").wave, "time")
+    assert periods.labels == ["Screening", "Spring", "Autumn"]
