@@ -1,4 +1,4 @@
-"""Every name, argument and flag of version 0.2 is still there, with the same default."""
+"""Every name, argument and flag of the versions up to 0.3 is still there, with the same default."""
 
 import inspect
 import json
@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 import directdml as dd
+from directdml.cli.estimands import ESTIMANDS
 from directdml.cli.main import main
 
-RELEASED = json.loads(Path(__file__).with_name("released_0_2.json").read_text())
+RELEASED = json.loads(Path(__file__).with_name("released_0_3.json").read_text())
 
 
 def arguments(function):
@@ -25,6 +26,13 @@ def arguments(function):
 
 def by_position(spelled):
     return [each for each in spelled if not each.startswith("*")]
+
+
+def test_every_name_is_still_exported():
+    exported = {name.partition(".")[0] for name in RELEASED["names"]}
+    assert len(exported) == 71
+    assert exported <= set(dd.__all__)
+    assert set(RELEASED["estimands"]) <= set(ESTIMANDS)
 
 
 def test_every_call_that_worked_still_binds():
