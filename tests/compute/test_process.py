@@ -1,10 +1,13 @@
 import subprocess
 import sys
 
+import joblib
 import matplotlib
 import pytest
+from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import directdml as dd
 from directdml.compute import memory
 from directdml.compute.process import borrowed_process
 from directdml.errors import DataError
@@ -78,3 +81,17 @@ def test_the_memory_refusal_respects_a_containers_limit(
     monkeypatch.setattr(memory, "OWN_CGROUP", tmp_path / "own")
     with pytest.raises(DataError, match=r"0\.4 GB of memory, and 0\.3 GB is free"):
         memory.require_memory(5e7, "This", "")
+
+
+class _BatchBackend(joblib.parallel.ThreadingBackend):
+    """As the backends of Ray and Spark, it gives its results only when all are ready."""
+
+    supports_return_generator = False
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "sequential", _BatchBackend()])
+def test_every_backend_of_joblib_gives_the_same_answer(table, backend):
+    options = {"outcome": "y", "riesz": "linear", "regressor": Ridge(), "folds": 2, "repeats": 1}
+    expected = dd.estimate(table, dd.ATE("d"), n_jobs=1, **options).estimate
+    with joblib.parallel_config(backend=backend):
+        assert dd.estimate(table, dd.ATE("d"), n_jobs=2, **options).estimate == expected

@@ -83,6 +83,17 @@ def _progress(label: str, total: int | None) -> tqdm:
     return tqdm(total=total, desc=label, delay=PROGRESS_DELAY, disable=quiet, **style)
 
 
+def _pool(n_jobs: int) -> joblib.Parallel:
+    """Results come back one by one, to move the progress bar, from a backend that can do so."""
+    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+    if isinstance(backend, joblib.parallel.MultiprocessingBackend):
+        # It sends work with `pickle`, which cannot carry a fit's closures. loky uses cloudpickle.
+        return joblib.Parallel(n_jobs=n_jobs, backend="loky", return_as="generator")
+    one_by_one = getattr(backend, "supports_return_generator", False)
+    return_as = "generator" if one_by_one else "list"
+    return joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as=return_as)
+
+
 def run_tasks(tasks: Sequence[Callable[[], R]], label: str) -> list[R]:
     """Run independent fits through joblib: on threads, or on the backend the user configured."""
     token, n_jobs = getattr(_thread, "token", uuid.uuid4().hex), getattr(_thread, "n_jobs", 1)
@@ -91,7 +102,7 @@ def run_tasks(tasks: Sequence[Callable[[], R]], label: str) -> list[R]:
         if n_jobs == 1 or len(tasks) == 1:
             outputs = (task() for task in tasks)
         else:
-            pool = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+            pool = _pool(n_jobs)
             outputs = pool(joblib.delayed(_task)(token, configuration, task) for task in tasks)
         try:
             for output in outputs:
