@@ -17,16 +17,10 @@ import directdml as dd
 from directdml.cli import analyses, inputs, printing
 from directdml.compute.partitions import side_by_side
 from directdml.errors import Caution, DataError, inert
-from directdml.files.writing import as_cell, check_output, protect, write_atomically
-from directdml.study.estimand import Estimand
+from directdml.files.writing import as_cell, check_output, is_same_file, protect, write_atomically
 from directdml.tables.frames import TableLike, find_column
 from directdml.tables.text import show
 
-_PASSED = (
-    "outcome", "covariates", "regressor", "method", "weighting", "iterations", "folds", "repeats",
-    "cluster", "strata", "sample_weight", "missing", "event", "outcome_bounds", "random_state",
-    "n_jobs",
-)  # fmt: skip
 NHEFS_COVARIATES = [
     "sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71",
 ]  # fmt: skip
@@ -63,24 +57,34 @@ def _check_files(arguments: Namespace) -> None:
         if not file.exists():
             raise DataError(f"There is no file {name!r}.")
         protect(file)
-    if arguments.report:
-        check_output(arguments.report, "HTML")
-    if arguments.save_policy:
-        check_output(arguments.save_policy, "JSON")
+    report = arguments.report and check_output(arguments.report, "HTML")
+    policy = arguments.save_policy and check_output(arguments.save_policy, "JSON")
+    if report and policy and is_same_file(report, policy):
+        raise DataError(
+            f"--report and --save-policy both name {arguments.report!r}, so one would overwrite "
+            "the other. Give each its own file."
+        )
 
 
-def _fit(file: str, estimand: Estimand, arguments: Namespace) -> Any:
-    data, options = inputs.table(file, arguments), inputs.given(arguments, _PASSED)
-    with _cautions_in_summary(arguments):
-        return dd.estimate(data, estimand, riesz=inputs.learner(arguments, "auto"), **options)
+def _fits(arguments: Namespace) -> Iterator[Any]:
+    """One fit for each file. The question is read by the first file's columns."""
+    estimand = None
+    for file in arguments.files:
+        data = inputs.table(file, arguments)
+        options = inputs.fitting(arguments, data)
+        if estimand is None:
+            estimand = inputs.estimand(arguments, data)
+            analyses.check(estimand.result_class, arguments)
+        with _cautions_in_summary(arguments):
+            fit = dd.estimate(data, estimand, **options)
+        yield fit
 
 
 def estimate(arguments: Namespace) -> None:
     with inputs.scheduler(arguments.scheduler):
-        estimand = inputs.estimand(arguments)
+        inputs.check_question(arguments)
         _check_files(arguments)
-        analyses.check(estimand.result_class, arguments)
-        fits = [_fit(file, estimand, arguments) for file in arguments.files]
+        fits = list(_fits(arguments))
         further: dict[str, Any] = analyses.sets(fits, arguments)
         with _cautions_in_summary(arguments):
             result = dd.pool(fits) if arguments.pool else fits[0]
@@ -110,7 +114,9 @@ def _weight_lines(fitted: dd.Weights, data: TableLike, treatment: Hashable) -> I
 
 def weights(arguments: Namespace) -> None:
     with inputs.scheduler(arguments.scheduler):
-        data, estimand = inputs.table(arguments.file, arguments), inputs.estimand(arguments)
+        inputs.check_question(arguments)
+        data = inputs.table(arguments.file, arguments)
+        estimand = inputs.estimand(arguments, data)
         check_output(arguments.output, "CSV")
         if arguments.outcome is not None:
             data = data.drop(columns=[find_column(data.columns, arguments.outcome, "outcome")])
@@ -126,6 +132,7 @@ def weights(arguments: Namespace) -> None:
                 sample_weight=arguments.sample_weight,
                 missing=arguments.missing,
                 n_jobs=arguments.n_jobs,
+                **inputs.given(arguments, ["categorical"]),
             )
         treatment = arguments.treatment and find_column(
             data.columns, arguments.treatment, "treatment"

@@ -17,6 +17,7 @@ class Spelling(NamedTuple):
 
 
 _ARMS = ("treated", "control")
+_SPELLS = ("id", "start")
 ESTIMANDS = {
     "ate": Spelling(
         "ATE", ("treatment",), _ARMS,
@@ -72,7 +73,7 @@ ESTIMANDS = {
     ),
     "partially-linear": Spelling(
         "PartiallyLinear", ("treatment",), ("instrument",),
-        "a constant slope, with or without instruments",
+        "a constant slope, with or without instruments, or one for each of several treatments",
         "--treatment schooling --instrument distance,tuition --outcome earnings",
         has_weights=False,
     ),
@@ -100,19 +101,20 @@ ESTIMANDS = {
         has_weights=False,
     ),
     "survival": Spelling(
-        "Survival", ("treatment", "event_column"), ("at", *_ARMS),
+        "Survival", ("treatment", "event_column"), ("at", *_ARMS, *_SPELLS),
         "the difference in survival at each time",
         "--treatment surgery --event-column died --at 30,90 --outcome days",
         has_weights=False,
     ),
     "cumulative-incidence": Spelling(
-        "CumulativeIncidence", ("treatment", "event_column", "cause"), ("at", "censored", *_ARMS),
+        "CumulativeIncidence", ("treatment", "event_column", "cause"),
+        ("at", "censored", *_ARMS, *_SPELLS),
         "the difference in the risk of one cause, when others compete",
         "--treatment surgery --event-column status --cause relapse --censored alive --outcome days",
         has_weights=False,
     ),
     "regime": Spelling(
-        "Regime", ("treatments", "regime"), ("time_varying", "observed", "events"),
+        "Regime", ("treatments", "regime"), ("time_varying", "observed", "events", "id", "time"),
         "the mean outcome under a sequence of treatments",
         "--treatments pill1,pill2 --regime 1,1 --time-varying 'bp1;bp2' --outcome pain",
         has_weights=False,
@@ -127,6 +129,11 @@ ESTIMANDS = {
         "CovariateShift", ("target",), (),
         "the mean outcome in another population",
         "--target census.csv --outcome earnings",
+    ),
+    "transported-ate": Spelling(
+        "TransportedATE", ("treatment", "target"), _ARMS,
+        "the average treatment effect in another population",
+        "--treatment trained --target census.csv --outcome earnings",
     ),
 }  # fmt: skip
 WITH_WEIGHTS = {name: each for name, each in ESTIMANDS.items() if each.has_weights}

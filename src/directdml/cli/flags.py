@@ -12,7 +12,7 @@ LEARNERS = ("auto", "linear", "kernel", "boosting", "forest", "neural", "matchin
 
 # Each option of an estimand: what stands for its value, how that is read, and what it means.
 _QUESTION: dict[str, tuple[str, Any, str]] = {
-    "treatment": ("COLUMN", str, "the treatment or dose"),
+    "treatment": ("COLUMN", str, "the treatment or dose; a partially linear model takes A,B too"),
     "treated": ("LABEL", str, "the treated level, if it is not 1, yes, true or the like"),
     "control": ("LABEL", str, "the control level; for staggered adoption, never or not-yet"),
     "level": ("LABEL", str, "the treatment that everyone gets"),
@@ -31,12 +31,14 @@ _QUESTION: dict[str, tuple[str, Any, str]] = {
     "anticipation": ("K", int, "the periods before adoption in which an effect is allowed"),
     "event_column": ("COLUMN", str, "how follow-up ended: an event, or censoring"),
     "cause": ("LABEL", str, "the event whose risk is wanted"),
-    "censored": ("LABEL", str, "the label of censoring, if it is not 0"),
+    "censored": ("LABEL", str, "the label of censoring if it is not 0, or several, as A,B"),
     "treatments": ("A1,A2", values.names, "each period's treatment, in order of time"),
     "regime": ("LEVELS", values.names, "the level to give: one, or one for each period"),
     "time_varying": ("'K1,L1;K2,L2'", values.names_by_period, "each period's covariates"),
     "observed": ("C1,C2", values.name_for_each_period, "1 if still followed after each period"),
     "events": ("D1,D2", values.names, "1 if the event had happened by each period's end"),
+    "id": ("COLUMN", str, "the person, in a table with several rows for each"),
+    "start": ("COLUMN", str, "where each row's stretch of follow-up begins"),
     "mediators": ("A,B", values.names, "the columns through which the effect may run"),
     "target": ("FILE", str, "a sample of the target population"),
 }
@@ -48,6 +50,8 @@ def question(parser: ArgumentParser, estimands: dict[str, Spelling]) -> None:
         help="what to estimate; the names are listed below, with examples")  # fmt: skip
     add("--covariates", type=values.names, metavar="A,B,C",
         help="the columns to adjust for (default: every column with no other role)")  # fmt: skip
+    add("--categorical", type=values.names, metavar="A,B",
+        help="columns to read as labels, whatever they hold")  # fmt: skip
     for option, (metavar, kind, meaning) in _QUESTION.items():
         if option in options_of(estimands):
             takers = [
@@ -65,15 +69,21 @@ def sample(parser: ArgumentParser, with_inference: bool) -> None:
         help="handle (default) imputes covariates and keeps rows with no outcome; drop leaves "
         "those rows out; raise refuses any missing value")
     if with_inference:
-        add("--cluster", metavar="COLUMN", help="groups of dependent rows, or sampling units")
-        add("--strata", metavar="COLUMN", help="the strata of a survey")
+        add("--fixed-effects", metavar="A,B",
+            help="columns whose levels each get an intercept; 'state*year' is their combinations")
+        add("--cluster", metavar="COLUMN",
+            help="groups of dependent rows, or sampling units; A,B clusters in two ways")
+        add("--strata", metavar="COLUMN", help="the strata of a survey; A,B is their combinations")
+        add("--imputation", metavar="COLUMN",
+            help="the column that numbers the imputations stacked in one file")
         add("--pool", action="store_true",
             help="the files are imputations of one table: combine their fits by Rubin's rules")
 
 
 def estimation(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the outcome and the estimator").add_argument
-    add("--outcome", required=True, metavar="COLUMN", help="the outcome, or the time of follow-up")
+    add("--outcome", required=True, metavar="COLUMN",
+        help="the outcome, or the time of follow-up; A,B for several, and A/B for a ratio")
     add("--event", metavar="LABEL", help="the level of a binary outcome that counts as 1")
     add("--outcome-bounds", nargs=2, type=float, metavar=("LOW", "HIGH"),
         help="the range of a bounded outcome, which TMLE then respects")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,16 +14,28 @@ import pandas as pd
 
 import directdml as dd
 from directdml.api.options import NAMED_LEARNERS
+from directdml.cli import columns
 from directdml.cli.estimands import ESTIMANDS, flag, options_of
 from directdml.cli.values import names
 from directdml.errors import DataError
 from directdml.files.parquet import read_lazily
 from directdml.risk.divergences.base import Generator
 from directdml.study.estimand import Estimand
-from directdml.tables.frames import TableLike
+from directdml.tables.frames import TableLike, find_column
 
 _READING = ("encoding", "delimiter", "decimal", "date_order", "sheet")
 _LEARNING = ("divergence", "penalty", "basis", "l1_ratio", "link", "n_neighbors")
+_PASSED_AS_GIVEN = (
+    "covariates", "categorical", "regressor", "method", "weighting", "iterations", "folds",
+    "repeats", "sample_weight", "imputation", "missing", "event", "outcome_bounds", "random_state",
+    "n_jobs",
+)  # fmt: skip
+_READ_BY_COLUMNS: dict[str, Callable[[str, columns.Columns], object]] = {
+    "outcome": columns.outcomes,
+    "fixed_effects": columns.groupings,
+    "cluster": columns.groupings,
+    "strata": columns.strata,
+}
 
 
 def given(arguments: Namespace, options: Iterable[str]) -> dict[str, Any]:
@@ -71,7 +83,8 @@ def scheduler(address: str | None) -> Iterator[None]:
         yield
 
 
-def estimand(arguments: Namespace) -> Estimand:
+def check_question(arguments: Namespace) -> None:
+    """Refuse an estimand that lacks a flag, or has another's, before any file is read."""
     name, spelling = arguments.estimand, ESTIMANDS[arguments.estimand]
     if "event_column" in spelling.needed and arguments.event_column is None:
         # With no label to name, --event may name the column, as `event` does in Python.
@@ -83,18 +96,55 @@ def estimand(arguments: Namespace) -> Estimand:
         )
     if extra := sorted(set(options) - options_of({name: spelling})):
         raise DataError(f"{flag(extra[0])} does not apply to --estimand {name}.")
+
+
+def _censoring_labels(text: str, data: TableLike, event_column: str) -> str | list[str]:
+    """One label that holds a comma is not taken for two."""
+    if len(names(text)) < 2:
+        return text
+    labels = data[find_column(data.columns, event_column, "event")].drop_duplicates()
+    return columns.one_or_several(text, list(labels))
+
+
+def _long_regime(options: dict[str, Any]) -> dict[str, Any]:
+    """With a row for each period, a list of one column is that column."""
+    single = {
+        name: options[name][0]
+        for name in ("treatments", "events", "observed", "time_varying")
+        if len(options.get(name, ())) == 1
+    }
+    return options | single
+
+
+def estimand(arguments: Namespace, data: TableLike) -> Estimand:
+    name = arguments.estimand
+    options = given(arguments, options_of(ESTIMANDS))
     if "target" in options:
         options["target"] = table(options["target"], arguments)
     if "event_column" in options:
         options["event"] = options.pop("event_column")
+    if "censored" in options:
+        options["censored"] = _censoring_labels(options["censored"], data, options["event"])
     if "regime" in options:
         levels = options.pop("regime")
         options["policy"] = levels[0] if len(levels) == 1 else levels
-    if name == "partially-linear" and "instrument" in options:
-        options["instrument"] = names(options["instrument"])
+    if name == "regime" and "id" in options:
+        options = _long_regime(options)
+    if name == "partially-linear":
+        options["treatment"] = columns.one_or_several(options["treatment"], data.columns)
+        if "instrument" in options:
+            options["instrument"] = columns.listed(options["instrument"], data.columns)
     if name == "staggered-did":
         options.setdefault("unit", None)
-    return getattr(dd, spelling.kind)(**options)
+    return getattr(dd, ESTIMANDS[name].kind)(**options)
+
+
+def fitting(arguments: Namespace, data: TableLike) -> dict[str, Any]:
+    """The keywords of `estimate`."""
+    options = given(arguments, _PASSED_AS_GIVEN)
+    for name, text in given(arguments, _READ_BY_COLUMNS).items():
+        options[name] = _READ_BY_COLUMNS[name](text, data.columns)
+    return options | {"riesz": learner(arguments, "auto")}
 
 
 def _divergence(spelled: str) -> str | Generator:

@@ -32,12 +32,16 @@ def _check_extension(path: Path, kind: Format) -> None:
         )
 
 
+def is_same_file(one: Path, other: Path) -> bool:
+    """Whether two resolved paths are one file, even by a hard link."""
+    return one == other or (one.exists() and other.exists() and one.samefile(other))
+
+
 def check_output(path: str | Path, kind: Format | None = None) -> Path:
     """The real location of an output of this `kind`, if it is safe to write there."""
     target = Path(path).expanduser().resolve()
     for source in _inputs:
-        same = target.exists() and source.exists() and target.samefile(source)
-        if same or source in target.parents:
+        if is_same_file(target, source) or source in target.parents:
             raise DataError(
                 f"Writing {str(path)!r} would overwrite the input. Choose another name."
             )
