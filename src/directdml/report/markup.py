@@ -17,6 +17,8 @@ from directdml.report.words import Cells, aligned, estimate_row, p_text
 WIDEST_LABEL = 40
 WIDEST_CELL = 25
 """A LaTeX column with longer text than this wraps, so that the table fits the page."""
+CHARACTERS_ACROSS = {"normalsize": 72, "small": 84, "footnotesize": 92, "scriptsize": 104}
+"""About how many characters of a table fit across an article's text, at each size of type."""
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -60,13 +62,25 @@ def markdown(text: object) -> str:
     return html.escape(_MARKDOWN.sub(r"\\\g<0>", inert(text)), quote=False)
 
 
+class Indented(str):
+    """The label of a row that belongs to the heading above it, as a level does to its category."""
+
+
+def _indent(label: str, space: str) -> str:
+    return space if isinstance(label, Indented) else ""
+
+
 @dataclass(frozen=True)
 class TextTable:
-    """Headings, blocks of rows with a rule after each, and a note. The first column has labels."""
+    """Headings, blocks of rows with a rule after each, and a note. The first column has labels.
+
+    `spans` are headings above the others, each with the number of columns that it covers.
+    """
 
     headings: list[str]
     blocks: Sequence[Cells]
     note: str = ""
+    spans: Sequence[tuple[str, int]] = ()
 
     @property
     def rows(self) -> Cells:
@@ -78,29 +92,69 @@ class TextTable:
         columns = [wrapped if width > WIDEST_CELL else alignment for width in others]
         return (r"p{0.3\linewidth}" if labels > WIDEST_LABEL else "l") + "".join(columns)
 
+    def _latex_size(self) -> str:
+        """The largest type in which the table fits the page, or else the smallest legible one."""
+        labels, *others = (max(map(len, column)) for column in zip(*self.rows, strict=True))
+        width = (labels if labels <= WIDEST_LABEL else 22) + 2 * len(others)
+        width += sum(each if each <= WIDEST_CELL else 18 for each in others)
+        fitting = [size for size, most in CHARACTERS_ACROSS.items() if width <= most]
+        return fitting[0] if fitting else "scriptsize"
+
     def to_latex(self, alignment: str = "c") -> str:
         """A `tabular` that needs no package."""
         lines = [rf"\begin{{tabular}}{{{self._latex_columns(alignment)}}}", r"\hline"]
+        if self.spans:
+            spans = [rf"\multicolumn{{{n}}}{{c}}{{{latex(text)}}}" for text, n in self.spans]
+            lines.append(" & ".join(["", *spans]) + r" \\")
         for block in filter(None, ([self.headings], *self.blocks)):
-            lines += [" & ".join(map(latex, row)) + r" \\" for row in block]
+            for row in block:
+                lines.append(_indent(row[0], r"\quad ") + " & ".join(map(latex, row)) + r" \\")
             lines.append(r"\hline")
         if self.note:
             # A box with no width cannot stretch the last column.
             note = rf"\parbox[t]{{0.8\linewidth}}{{\footnotesize {latex(self.note)}}}"
             note = rf"\makebox[0pt][l]{{{note}}}"
             lines.append(rf"\multicolumn{{{len(self.headings)}}}{{l}}{{{note}}} \\")
-        return "\n".join([*lines, r"\end{tabular}", ""])
+        lines.append(r"\end{tabular}")
+        if (size := self._latex_size()) != "normalsize":
+            lines = [rf"{{\{size}\setlength{{\tabcolsep}}{{3pt}}%", *lines[:-1], lines[-1] + "}"]
+        return "\n".join([*lines, ""])
 
     def to_text(self) -> str:
         """For the terminal, where a long label runs over several lines."""
         rows = []
         for label, *cells in self.rows:
             first, *rest = textwrap.wrap(inert(label), 40, subsequent_indent="  ") or [""]
+            first = _indent(label, "  ") + first
             rows += [[first, *cells], *([line, *[""] * len(cells)] for line in rest)]
-        return "\n".join([*aligned(rows), "", *textwrap.wrap(inert(self.note), 100)]).rstrip()
+        note = textwrap.wrap(inert(self.note), 100)
+        return "\n".join([*self._text_spans(rows), *aligned(rows), "", *note]).rstrip()
+
+    def _text_spans(self, rows: Cells) -> list[str]:
+        """A line that centres each span over its columns, as `aligned` sets them."""
+        if not self.spans:
+            return []
+        columns = zip(*rows, strict=True)
+        labels, *widths = (2 + max(len(inert(cell)) for cell in column) for column in columns)
+        line = " " * labels
+        for text, n in self.spans:
+            line += "  " + f" {inert(text)} ".center(sum(widths[:n]) - 2, "-")
+            widths = widths[n:]
+        return [line]
+
+    def _flat_headings(self) -> list[str]:
+        """For a format with one row of headings, each names the span that it is under."""
+        if not self.spans:
+            return self.headings
+        corner, *headings = self.headings
+        above = [text for text, n in self.spans for _ in range(n)]
+        return [corner, *(f"{span}: {text}" for span, text in zip(above, headings, strict=True))]
 
     def to_markdown(self) -> str:
-        rows = [[markdown(cell) for cell in row] for row in self.rows]
+        rows = [
+            [_indent(label, "\N{EM SPACE}") + markdown(label), *map(markdown, cells)]
+            for label, *cells in (self._flat_headings(), *self.rows[1:])
+        ]
         widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
         rule = [":" + "-" * (widths[0] - 1), *("-" * (width - 1) + ":" for width in widths[1:])]
         lines = [
@@ -110,9 +164,22 @@ class TextTable:
         return "\n".join([*lines, *(["", markdown(self.note)] if self.note else []), ""])
 
     def to_html(self) -> str:
-        blocks = [[[inert(cell) for cell in row] for row in block] for block in self.blocks]
-        headings = [inert(heading) for heading in self.headings]
-        return page.render("table.html", headings=headings, blocks=blocks, note=inert(self.note))
+        blocks = [
+            [(isinstance(row[0], Indented), [inert(cell) for cell in row]) for row in block]
+            for block in self.blocks
+        ]
+        return page.render(
+            "table.html",
+            spans=[(inert(text), n) for text, n in self.spans],
+            headings=[inert(heading) for heading in self.headings],
+            blocks=blocks,
+            note=inert(self.note),
+        )
+
+    def report_rows(self) -> Cells:
+        """The cells as a section of the report takes them."""
+        rows = [[_indent(label, "\N{EM SPACE}") + label, *cells] for label, *cells in self.rows[1:]]
+        return [self._flat_headings(), *rows]
 
 
 def of_estimates(
