@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from directdml.arrays.problem import Array
+from directdml.arrays.problem import Array, Values
 from directdml.errors import DataError
+from directdml.inference import natural_limits
+from directdml.inference.components import OTHER, SAMPLING, Source
 from directdml.inference.degrees_of_freedom import combined_degrees
 from directdml.inference.intervals import Estimates
 from directdml.inference.units import Units
@@ -52,6 +54,8 @@ class Influence:
     labels: tuple[Hashable, ...] = (None,)
     axis: tuple[str, ...] = ()
     averaged: bool = False
+    added: Mapping[Source, Array] = field(default_factory=dict)
+    limits: Array | None = None
 
     def __len__(self) -> int:
         return self.estimates.shape[1]
@@ -73,7 +77,8 @@ class Influence:
 
     @property
     def _added_errors(self) -> list[Array]:
-        return [self.bias] if self.unseen is None else [self.bias, self.unseen]
+        unseen = [] if self.unseen is None else [self.unseen]
+        return [self.bias, *unseen, *self.added.values()]
 
     @property
     def sampling_error(self) -> Array:
@@ -84,6 +89,21 @@ class Influence:
     def std_error(self) -> Array:
         added = sum(np.einsum("rku,rku->rk", each, each) for each in self._added_errors)
         return np.sqrt(self._over_repeats(self._sampling_variances + added))
+
+    @property
+    def variance_components(self) -> dict[str, Array]:
+        """Variances by name, which sum to the square of `std_error`."""
+        sampling = self.sampling_error**2
+        return {SAMPLING: sampling, OTHER: self.std_error**2 - sampling}
+
+    def plus(self, name: str, error: Array) -> Influence:
+        """With one more error for each number, (numbers,) or (repeats, numbers), such as a bias."""
+        column = np.broadcast_to(error, self.estimates.shape)[..., None]
+        return replace(self, bias=np.dstack([self.bias, column]))
+
+    def within(self, low: Values, high: Values) -> Influence:
+        """The same numbers, whose confidence intervals stay between these limits."""
+        return replace(self, limits=natural_limits.between(low, high, len(self)))
 
     def summarise(self) -> Estimates:
         """All that intervals and bands need, without the units."""
@@ -99,6 +119,8 @@ class Influence:
             degrees_of_freedom=self.degrees_of_freedom,
             counts=self.counts,
             correlation=covariance / np.outer(scale, scale),
+            components=self.variance_components,
+            limits=self.limits,
         )
 
     def labelled(self, labels: Iterable[Hashable], *axis: str) -> Influence:
@@ -129,6 +151,7 @@ class Influence:
             counts=self.counts[which],
             caveats=tuple(self.caveats[k] for k in which),
             labels=tuple(self.labels[k] for k in which),
+            limits=None if self.limits is None else self.limits[which],
         )
 
     @staticmethod
@@ -166,6 +189,7 @@ class Influence:
             units=first.units,
             labels=tuple(label for part in parts for label in part.labels),
             averaged=all(part.averaged for part in parts),
+            limits=natural_limits.joined([part.limits for part in parts], list(map(len, parts))),
         )
 
     def moved(self, estimates: Array, slopes: Array) -> Influence:
@@ -184,6 +208,7 @@ class Influence:
             counts=(used * self.counts).max(axis=1),
             caveats=self._caveats_of(used),
             labels=(None,) * estimates.shape[1],
+            limits=None,
         )
 
     def _caveats_of(self, used: Array) -> tuple[frozenset[str], ...]:
@@ -195,7 +220,8 @@ class Influence:
 
     def linear(self, matrix: Array) -> Influence:
         """One weighted sum of these numbers for each row of the matrix."""
-        return self.moved(self.estimates @ matrix.T, matrix)
+        sums = self.moved(self.estimates @ matrix.T, matrix)
+        return replace(sums, limits=natural_limits.of_sums(matrix, self.limits))
 
     def apply(self, function: Callable[[Array], Array]) -> Influence:
         """A smooth function from these numbers to others."""

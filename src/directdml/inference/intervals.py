@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -12,7 +12,9 @@ from scipy.special import fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from directdml.arrays.problem import Array, Values
 from directdml.errors import DataError
-from directdml.inference.degrees_of_freedom import combined_degrees
+from directdml.inference import natural_limits
+from directdml.inference.components import OTHER, SAMPLING
+from directdml.inference.satterthwaite import WorkingVariance
 
 BAND_DRAWS, BATCH = 50_000, 2500
 ENOUGH_EXCEEDANCES = 1000
@@ -84,7 +86,18 @@ def _largest_t_p_value(t: Array, correlation: Array, degrees_of_freedom: Array) 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """All that intervals need, and so all of an `Influence` that is stored."""
+    """All that intervals need, and so all of an `Influence` that is stored.
+
+    Attributes
+    ----------
+    components
+        By name, the parts of each number's variance. Read them from `variance_components`.
+    limits
+        The least and the greatest value that each quantity can have: (numbers, 2), or None.
+    working
+        What the degrees of freedom of a contrast need. Without it, the numbers are taken to rest
+        on the same units.
+    """
 
     labels: tuple[Hashable, ...]
     axis: tuple[str, ...]
@@ -94,6 +107,18 @@ class Estimates:
     degrees_of_freedom: Array
     counts: Array
     correlation: Array
+    components: Mapping[str, Array] = field(default_factory=dict)
+    limits: Array | None = None
+    working: WorkingVariance | None = None
+
+    @property
+    def variance_components(self) -> dict[str, Array]:
+        """Variances by name, which sum to the square of `std_error`."""
+        if self.components:
+            return dict(self.components)
+        added = self.std_error**2 - self.sampling_error**2
+        components = {SAMPLING: self.sampling_error**2}
+        return components | {OTHER: np.maximum(added, 0)} if np.any(added > 0) else components
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """The band gives each number the tail probability that the largest normal |t| has."""
@@ -105,10 +130,10 @@ class Estimates:
             "estimate": self.estimate,
             "std_error": self.std_error,
             "p_value": two_sided_p(self.estimate, self.std_error, self.degrees_of_freedom),
-            "conf_low": self.estimate - pointwise,
-            "conf_high": self.estimate + pointwise,
-            "simultaneous_low": self.estimate - simultaneous,
-            "simultaneous_high": self.estimate + simultaneous,
+            "conf_low": natural_limits.cut(self.estimate - pointwise, self.limits),
+            "conf_high": natural_limits.cut(self.estimate + pointwise, self.limits),
+            "simultaneous_low": natural_limits.cut(self.estimate - simultaneous, self.limits),
+            "simultaneous_high": natural_limits.cut(self.estimate + simultaneous, self.limits),
             "n": self.counts,
         }
         if len(self.axis) > 1:
@@ -131,6 +156,9 @@ class Estimates:
             degrees_of_freedom=self.degrees_of_freedom[which],
             counts=self.counts[which],
             correlation=self.correlation[np.ix_(which, which)],
+            components={name: variances[which] for name, variances in self.components.items()},
+            limits=None if self.limits is None else self.limits[which],
+            working=None if self.working is None else self.working.take(which),
         )
 
     def linear(
@@ -142,19 +170,28 @@ class Estimates:
         scaled = matrix * np.nan_to_num(self.std_error)
         covariance = scaled @ np.nan_to_num(self.correlation) @ scaled.T
         std_error = np.sqrt(np.maximum(covariance.diagonal(), 0))
-        # Sampling keeps the share of the variance that it has in the terms.
-        sampled = matrix**2 @ np.nan_to_num(self.sampling_error) ** 2
-        share = np.sqrt(sampled / np.maximum(np.sum(scaled**2, axis=1), 1e-300))
+        variance = np.where(unknown, np.nan, std_error**2)
+
+        def part_of_the_variance(in_terms: Array) -> Array:
+            """Only the whole covariance is kept, so a part keeps its share in the terms."""
+            total = np.maximum(np.sum(scaled**2, axis=1), 1e-300)
+            return np.asarray(variance * (matrix**2 @ np.nan_to_num(in_terms) / total))
+
+        working = self.working or WorkingVariance.shared(self.std_error**2)
+        working, degrees_of_freedom = working.combined(matrix, self.degrees_of_freedom)
         scale = np.maximum(std_error, 1e-150)
         return Estimates(
             labels=(None,) * len(matrix) if labels is None else tuple(labels),
             axis=axis,
             estimate=np.where(used, matrix * self.estimate, 0.0).sum(axis=1),
-            std_error=np.where(unknown, np.nan, std_error),
-            sampling_error=np.where(unknown, np.nan, share * std_error),
-            degrees_of_freedom=combined_degrees(scaled**2, used, self.degrees_of_freedom),
+            std_error=np.sqrt(variance),
+            sampling_error=np.sqrt(part_of_the_variance(self.sampling_error**2)),
+            degrees_of_freedom=degrees_of_freedom,
             counts=(used * self.counts).max(axis=1),
             correlation=covariance / np.outer(scale, scale),
+            components={name: part_of_the_variance(each) for name, each in self.components.items()},
+            limits=natural_limits.of_sums(matrix, self.limits),
+            working=working,
         )
 
     def joint_p_value(self) -> float:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -41,6 +41,7 @@ class Predictions:
     leverage_term: Array | None = None
     unlimited_alpha: Array | None = None
     event_values: tuple[float, float] | None = None
+    added_noise: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def residual(self) -> Array:
@@ -71,6 +72,17 @@ class Predictions:
     def without_cap(self) -> Predictions:
         """A cap would hide how poor the overlap is, so the diagnostics look past it."""
         return self if self.unlimited_alpha is None else replace(self, alpha=self.unlimited_alpha)
+
+    def with_additions_times(self, factor: Array) -> Predictions:
+        """With each row's bias and added noise multiplied, as its weight has been."""
+        bias, unseen, leverage = (
+            None if values is None else factor * values
+            for values in (self.bias, self.unseen_noise, self.leverage_term)
+        )
+        noise = {name: factor * sd for name, sd in self.added_noise.items()}
+        return replace(
+            self, bias=bias, unseen_noise=unseen, leverage_term=leverage, added_noise=noise
+        )
 
     def one_arm(self, arm: int) -> Predictions:
         """The part of a contrast that belongs to one arm, with its sign removed."""

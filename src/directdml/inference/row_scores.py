@@ -123,6 +123,11 @@ class RowScores:
             is_binary=innermost.is_binary,
         )
 
+    def with_noise(self, name: str, sd: Array) -> RowScores:
+        """With noise that the rows' values do not show. `name` is its variance component."""
+        earlier = 0.0 if self.unseen_noise is None else self.unseen_noise
+        return replace(self, unseen_noise=np.copysign(np.hypot(earlier, sd), earlier + sd))
+
     def times(self, factor: Array) -> RowScores:
         """Each row's value, and all that goes with it, multiplied. The population is unchanged."""
         names = ("value", "noise", "bias", "unseen_noise", "leverage_term")
