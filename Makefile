@@ -3,7 +3,13 @@ BIN := .venv/bin
 # The release of PyTorch that the tests are run against.
 TORCH := torch==2.13.0
 
-.PHONY: demo test test-install docs examples bench bench-quick
+# Environments of their own: the lowest versions that we declare, and peers that cap versions.
+LOWEST := .venv/lowest
+BENCH := .venv/bench
+# These need no peer, PyTorch or Dask, and between them they reach every dependency.
+QUICK_TESTS := tests/arrays tests/tables tests/study tests/files tests/report tests/cli
+
+.PHONY: demo test test-lowest test-install docs examples bench bench-quick
 
 demo: .venv/core.stamp
 	@$(BIN)/directdml demo
@@ -14,6 +20,9 @@ test: .venv/test.stamp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-lowest: $(LOWEST)/stamp
+	$(LOWEST)/bin/pytest -q -n 2 $(QUICK_TESTS)
 
 test-install: .venv/test.stamp
 	$(BIN)/pytest -q -m install
@@ -26,11 +35,11 @@ docs: .venv/docs.stamp
 examples: .venv/test.stamp
 	$(BIN)/python -m docs.examples $(PAGES)
 
-bench: .venv/bench.stamp
-	$(BIN)/python -m benchmarks $(ARGS)
+bench: $(BENCH)/stamp
+	$(BENCH)/bin/python -m benchmarks $(ARGS)
 
-bench-quick: .venv/bench.stamp
-	$(BIN)/python -m benchmarks --quick $(ARGS)
+bench-quick: $(BENCH)/stamp
+	$(BENCH)/bin/python -m benchmarks --quick $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -39,10 +48,21 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
+$(LOWEST)/stamp: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt --editable ".[test-quick]"
+	@touch $@
+
 .venv/docs.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	@touch $@
 
-.venv/%.stamp: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(TORCH) --editable ".[$*]"
+$(BENCH)/stamp: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(BENCH)
+	$(BENCH)/bin/python -m pip install --quiet $(TORCH) --editable ".[bench]"
+	@touch $@
+
+.venv/test.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(TORCH) --editable ".[test]"
 	@touch $@

@@ -15,8 +15,12 @@ from docs.examples.pages import EXAMPLE, PAGES, ROOT, run_page
 def test_outputs_and_figures_are_fresh(page):
     differences = run_page(page).differences()
     if differences and not arithmetic.is_as_recorded():
-        pytest.skip("The examples run, but this machine rounds differently, so outputs may differ.")
+        pytest.skip("The examples run, but another processor or other versions gave the outputs.")
     assert not differences, "\n".join([*differences, "Run `make examples`."])
+
+
+def test_the_citation_has_the_current_version():
+    assert f"\nversion: {dd.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_links_lead_somewhere():
