@@ -41,7 +41,7 @@ def _sniff(text: str) -> str:
             len(row) >= width > 0 and re.search(r"[^\W\d]", "".join(row)) for row in rows[:20]
         )
         filled_lines = sum(1 for row in rows if row)
-        split_lines = sum(n for own, n in widths.items() if own >= width)
+        split_lines = sum(n for cells, n in widths.items() if cells >= width)
         return worded and 2 * split_lines >= filled_lines, lines
 
     best = max(_DELIMITERS, key=agreement)

@@ -158,23 +158,23 @@ def _decimal_marks(columns: list[_Column], delimiter: str, given: str | None) ->
     """Each column's mark: from its own cells, or else from the rest of the file."""
     if given is not None:
         return [given] * len(columns)
-    found = [column.evidence() for column in columns]
-    overall = {mark for evidence in found for mark in evidence} - {"?"}
+    by_column = [column.evidence() for column in columns]
+    overall = {mark for evidence in by_column for mark in evidence} - {"?"}
     marks = []
-    for column, evidence in zip(columns, found, strict=True):
-        own = set(evidence) - {"?"} or overall
+    for column, evidence in zip(columns, by_column, strict=True):
+        likely = set(evidence) - {"?"} or overall
         if set(evidence) >= {".", ","}:
             raise DataError(
                 f"Column {column.name!r} mixes decimal marks, as in {evidence['.']!r} and "
                 f"{evidence[',']!r}. Correct it, or say which is meant with {option('decimal')}."
             )
         example = evidence.get("?", "")
-        if len(own) != 1 and ("," in example or (example and (delimiter == ";" or own))):
+        if len(likely) != 1 and ("," in example or (example and (delimiter == ";" or likely))):
             raise DataError(
                 f"In column {column.name!r}, {example!r} is ambiguous: its mark could separate "
                 f"decimals or thousands. Name the decimal mark with {option('decimal')}."
             )
-        marks.append(next(iter(own)) if len(own) == 1 else ".")
+        marks.append(next(iter(likely)) if len(likely) == 1 else ".")
     return marks
 
 

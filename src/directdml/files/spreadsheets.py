@@ -31,18 +31,18 @@ def without_errors(
     names: Sequence[str], cells: Sequence[pa.ChunkedArray], file: str
 ) -> tuple[list[pa.ChunkedArray], list[Caution]]:
     """The columns with each failed formula emptied, and a notice that says where they were."""
-    errors, emptied, found, where = pa.array(ERRORS), [], list[str](), []
+    errors, emptied, kinds, where = pa.array(ERRORS), [], list[str](), []
     for name, column in zip(names, cells, strict=True):
         failed = pc.is_in(column, errors)
         if pc.any(failed).as_py():
-            found += column.filter(failed).to_pylist()
+            kinds += column.filter(failed).to_pylist()
             where.append(name)
             column = pc.if_else(failed, "", column)
         emptied.append(column)
-    if not found:
+    if not kinds:
         return emptied, []
     notice = DataWarning(
-        f"{file!r} has {listing(dict.fromkeys(found))} in {count(len(found), 'cell')} "
+        f"{file!r} has {listing(dict.fromkeys(kinds))} in {count(len(kinds), 'cell')} "
         f"(under {listing(where)}), read as missing.",
         code="cell-errors",
     )

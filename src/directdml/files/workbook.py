@@ -30,7 +30,9 @@ MOST_YEARS_IN_HOURS = 10
 def _choose_sheet(book: CalamineWorkbook, name: str, asked: str | None) -> CalamineSheet:
     """A hidden sheet is read only if it is asked for."""
     if asked is not None:
-        names = [own for own in book.sheet_names if text.canonical(own) == text.canonical(asked)]
+        names = [
+            title for title in book.sheet_names if text.canonical(title) == text.canonical(asked)
+        ]
         if not names:
             raise DataError(f"{name!r} has no sheet {asked!r}. It has {listing(book.sheet_names)}.")
         return book.get_sheet_by_name(names[0])
@@ -89,15 +91,15 @@ def _error_notices(path: Path, place: int) -> list[Caution]:
         parts = [
             name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)
         ]
-        own = [name for name in parts if name.endswith(f"/sheet{place + 1}.xml")] or parts
-        found = [match for name in own for match in _ERROR_CELL.findall(archive.read(name))]
-    if not found:
+        of_sheet = [name for name in parts if name.endswith(f"/sheet{place + 1}.xml")] or parts
+        errors = [match for name in of_sheet for match in _ERROR_CELL.findall(archive.read(name))]
+    if not errors:
         return []
-    kinds = listing(Counter(kind.decode() for _, kind in found))
-    cells = listing(cell.decode() for cell, _ in found)
+    kinds = listing(Counter(kind.decode() for _, kind in errors))
+    cells = listing(cell.decode() for cell, _ in errors)
     return [
         DataWarning(
-            f"{path.name!r} has {kinds} in {count(len(found), 'cell')} ({cells}), read as missing.",
+            f"{path.name!r} has {kinds} in {count(len(errors), 'cell')} ({cells}), read as missing.",
             code="cell-errors",
         )
     ]

@@ -24,11 +24,11 @@ def protect(path: Path) -> None:
 
 def _check_extension(path: Path, kind: Format) -> None:
     """A name may lack an extension, or end in a version such as ".v2", but no other format."""
-    suffix, own = path.suffix.lower(), _OWN_EXTENSIONS[kind]
-    if suffix not in own and re.fullmatch(r"\.(?!v\d)[a-z][a-z0-9]*", suffix):
+    suffix, allowed = path.suffix.lower(), _OWN_EXTENSIONS[kind]
+    if suffix not in allowed and re.fullmatch(r"\.(?!v\d)[a-z][a-z0-9]*", suffix):
         raise DataError(
             f"This output is {kind}, so it cannot be named {path.name!r}. "
-            f"Name it {path.with_suffix(own[0]).name!r}."
+            f"Name it {path.with_suffix(allowed[0]).name!r}."
         )
 
 

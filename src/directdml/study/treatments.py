@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from itertools import chain, islice
 
@@ -14,10 +15,12 @@ from directdml.arrays.problem import Array
 from directdml.compute.parts import Parts
 from directdml.errors import DataError, count, listing
 from directdml.spelling import Placeholder, call, option
+from directdml.study.role_labels import RoleLabels
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import factorize
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
+from directdml.tables.text import to_number
 
 MOST_LEVELS = 20
 
@@ -33,6 +36,30 @@ def _tally(column: Hashable, chunk: Chunk) -> list[tuple[Hashable, float, int, H
     return list(islice(zip(values, weights, rows, chunk.frame.index[first], strict=True), 1000))
 
 
+def _are_numbers(levels: Levels) -> bool:
+    return all(
+        isinstance(value, timedelta) or to_number(key) is not None
+        for key, value in zip(levels.keys, levels.values, strict=True)
+    )
+
+
+def _too_many_levels(levels: Levels, column: Hashable, role: str, is_for_mean_effects: bool) -> str:
+    if not _are_numbers(levels):
+        return (
+            f"The {role} {column!r} has more than {MOST_LEVELS} labels, such as "
+            f"{listing(levels.labels[:3])}, and that is the limit. Group them into fewer arms, or "
+            "keep only the rows of those to compare."
+        )
+    advice = "Code it as two arms."
+    if is_for_mean_effects:
+        shift = call("Shift", column, Placeholder("by"))
+        advice = f"Use {call('AME', column)} or {shift}, or code it as two arms."
+    return (
+        f"The {role} {column!r} has more than {MOST_LEVELS} distinct values, so it looks "
+        f"continuous. {advice}"
+    )
+
+
 @dataclass(frozen=True)
 class Treatment:
     """Arms are numbered in order of appearance, so relabelling them changes no fit."""
@@ -42,21 +69,21 @@ class Treatment:
     shares: Array
     census: str
     role: str = "treatment"
+    is_for_mean_effects: bool = False
 
     @staticmethod
-    def read(chunks: Parts[Chunk], column: Hashable, role: str = "treatment") -> Treatment:
+    def read(
+        chunks: Parts[Chunk],
+        column: Hashable,
+        role: str = "treatment",
+        labels: RoleLabels | None = None,
+    ) -> Treatment:
         tallies = chain.from_iterable(chunks.each(partial(_tally, column)))
         values, weights, rows, firsts = zip(*tallies, strict=True)
-        levels = Levels.of(values)
+        levels = Levels.of(values, None if labels is None else labels.missing)
+        is_for_mean_effects = role == "treatment" and (labels is None or labels.is_for_mean_effects)
         if len(levels) > MOST_LEVELS:
-            doses = (
-                f"Use {call('AME', column)} or {call('Shift', column, Placeholder('by'))}, or "
-                "code it as two arms."
-            )
-            raise DataError(
-                f"The {role} {column!r} has more than {MOST_LEVELS} distinct values, so it "
-                f"looks continuous. {doses if role == 'treatment' else 'Code it as two arms.'}"
-            )
+            raise DataError(_too_many_levels(levels, column, role, is_for_mean_effects))
         if len(levels) < 2:
             raise DataError(
                 f"The {role} {column!r} has only one arm, {listing(levels.labels)}, "
@@ -69,7 +96,7 @@ class Treatment:
             for label, n, k in zip(levels.labels, sizes, first, strict=True)
         )
         shares = np.bincount(codes, weights) / sum(weights)
-        return Treatment(column, levels, shares, census, role)
+        return Treatment(column, levels, shares, census, role, is_for_mean_effects)
 
     def codes(self, frame: pd.DataFrame) -> Array:
         codes = self.levels.codes(frame[self.column])
@@ -81,13 +108,23 @@ class Treatment:
         return codes
 
     def yes(self) -> int:
-        """The code of the level that means yes, in a column that has no name to name it."""
+        """The code of the level that means yes, in a column that has no option to name it."""
         code = self.levels.positive() if len(self.levels) == 2 else None
         if code is None:
             raise DataError(
                 f"The {self.role} {self.column!r} has the levels {self.census}. Code it as 0 and 1."
             )
         return code
+
+    def _advice_for_several_arms(self) -> str:
+        """Another estimand is advised only if it answers the question that was asked."""
+        options = f"{option('treated')} and {option('control')}"
+        if not self.is_for_mean_effects:
+            return f"Name two with {options}, in one call for each comparison."
+        advice = f"Use {call('MultiArm', self.column)} to compare them all, or name two with"
+        if not _are_numbers(self.levels):
+            return f"{advice} {options}."
+        return f"{advice} {options}. If it is continuous, use {call('AME', self.column)}."
 
     def pair(self, treated: Hashable, control: Hashable) -> tuple[int, int]:
         """The codes of the treated and the control arm."""
@@ -105,9 +142,7 @@ class Treatment:
         if len(self.levels) > 2:
             raise DataError(
                 f"The {self.role} {self.column!r} has {len(self.levels)} levels: {self.census}. "
-                f"Use {call('MultiArm', self.column)} to compare them all, or name two with "
-                f"{option('treated')} and {option('control')}. If it is continuous, use "
-                f"{call('AME', self.column)}."
+                f"{self._advice_for_several_arms()}"
             )
         if one is None:
             one = self.levels.positive() if zero is None else 1 - zero

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,41 +15,134 @@ from directdml.arrays.problem import Array
 from directdml.errors import DataError, listing
 from directdml.spelling import option
 from directdml.tables.columns import factorize
-from directdml.tables.text import Labelled, label_key, missing_words, show
+from directdml.tables.text import (
+    MISSING,
+    MISSING_NUMBER,
+    Labelled,
+    canonical,
+    label_key,
+    missing_words,
+    show,
+)
 
-_YES = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat", "exposed", "+"}
-_NO = {"0", "false", "f", "no", "n", "control", "untreated", "unexposed", "placebo", "-"}
+YES = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat", "exposed", "+"}
+NO = {"0", "false", "f", "no", "n", "control", "untreated", "unexposed", "placebo", "-"}
 _EVENTS = {"dead", "died", "death", "deceased", "event", "failed", "failure", "observed"}
 _NO_EVENTS = {"alive", "living", "survived", "censored", "censor", "no event", "lost"}
 _ALIASES = {"true": "1", "false": "0", "1": "true", "0": "false"}
+_MINUS_SIGNS = ("\N{MINUS SIGN}", "\N{EN DASH}")
+
+
+def as_typed(numbers: Array) -> Array:
+    """Numbers that were stored in single precision, as they were typed: 2.1 for 2.0999999046.
+
+    Stata stores them so by default, and its readers widen them. A number that was worked out in
+    double precision fits a single by chance only once in 500 million.
+    """
+    numbers = np.array(numbers, float)
+    with np.errstate(over="ignore"):
+        singles = numbers.astype(np.float32)
+    was_single = (singles == numbers) & (numbers != np.round(numbers))
+    distinct, places = np.unique(singles[was_single], return_inverse=True)
+    numbers[was_single] = distinct.astype(str).astype(float)[places]
+    return numbers
+
+
+def _as_written(value: object) -> object:
+    """A label without the marks of how it was stored."""
+    if isinstance(value, tuple):
+        return tuple(map(_as_written, value))
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return pd.Series([value]).iloc[0]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not value.is_integer() and value == float(np.float32(value)):
+        return as_typed(np.array([value])).item()
+    return value
+
+
+def matching_key(value: object, missing: frozenset[str] = frozenset()) -> str | None:
+    """What a label and its text have in common, or None if it is one of the `missing` words.
+
+    A date is the same with or without its midnight, and a pair with or without its space.
+    """
+    key = label_key(value if isinstance(value, str) else _as_written(value), missing)
+    if key is None:
+        return None
+    if key in _MINUS_SIGNS:
+        return "-"
+    if key.startswith(("(", "[")):
+        return re.sub(r"\.0\b|(?<=,) |'", "", key)
+    return key.removesuffix(" 00:00:00")
+
+
+def missing_spellings(
+    columns: Sequence[pd.Series], named: Iterable[Hashable] = ()
+) -> frozenset[str]:
+    """The spellings of a missing value in columns that share a coding.
+
+    Beside numbers "none" is a missing value; beside other words it is a label. So is anything
+    that the user has `named`.
+    """
+    if not any(series.dtype.kind == "O" for series in columns):
+        return MISSING
+    cells = Counter[str]()
+    for series in columns:
+        cells.update(series.dropna().astype(str).value_counts().to_dict())
+    is_number = pd.to_numeric(pd.Series(list(cells), dtype=object), errors="coerce").notna()
+    n_numbers = np.array(list(cells.values()))[is_number.to_numpy()].sum()
+    words = MISSING_NUMBER if 2 * n_numbers > cells.total() else missing_words(cells)
+    labels = {canonical(label) for label in named if isinstance(label, str)} & words
+    return words - labels if labels else words
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The distinct labels of a column, in order of appearance. `values` are the user's own."""
+    """The distinct labels of a column, in order of appearance.
+
+    Attributes
+    ----------
+    keys, values
+        What each label is matched by, and the label in the user's own type.
+    missing
+        The spellings of a missing value beside these labels.
+    """
 
     keys: tuple[str, ...]
     values: tuple[Hashable, ...]
+    missing: frozenset[str] = MISSING
 
     @staticmethod
-    def of(values: Iterable[Hashable]) -> Levels:
+    def of(values: Iterable[Hashable], missing: frozenset[str] | None = None) -> Levels:
+        """Unless their role has settled what is `missing`, the values themselves decide."""
         values = list(values)
-        words, found = missing_words(values), dict[str, Hashable]()
+        missing = missing_words(values) if missing is None else missing
+        first_of_key: dict[str, Hashable] = {}
         for value in values:
-            if (key := label_key(value, words)) is not None:
-                found.setdefault(key, value)
-        return Levels(tuple(found), tuple(found.values()))
+            if (key := matching_key(value, missing)) is not None:
+                first_of_key.setdefault(key, value)
+        return Levels(tuple(first_of_key), tuple(first_of_key.values()), missing)
+
+    @staticmethod
+    def of_columns(columns: Iterable[pd.Series], missing: frozenset[str]) -> Levels:
+        return Levels.of((value for series in columns for value in factorize(series)[1]), missing)
+
+    @staticmethod
+    def of_arms(labels: Iterable[Hashable]) -> Levels:
+        """Labels that are known to be labels, however much one looks like a missing value."""
+        return Levels.of(labels, frozenset())
 
     def __len__(self) -> int:
         return len(self.keys)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        return tuple(map(show, self.values))
+        return tuple(show(_as_written(value)) for value in self.values)
 
     def sorted(self) -> Levels:
         order = sorted(range(len(self)), key=self.keys.__getitem__)
-        return Levels(tuple(self.keys[i] for i in order), tuple(self.values[i] for i in order))
+        keys, values = (tuple(each[i] for i in order) for each in (self.keys, self.values))
+        return Levels(keys, values, self.missing)
 
     @cached_property
     def _value_codes(self) -> list[str | None]:
@@ -65,11 +160,10 @@ class Levels:
         known |= {_ALIASES[key]: i for i, key in enumerate(self.keys) if key in _ALIASES}
         known |= {key: i for i, key in enumerate(self.keys)}
         known[None] = -1
-        words = missing_words(self.values)
-        return np.array([known.get(label_key(value, words), -2) for value in values], np.intp)
+        return np.array([known.get(matching_key(v, self.missing), -2) for v in values], np.intp)
 
     def find(self, label: Hashable, column: Hashable, name: str) -> int:
-        code = int(self.codes(pd.Series([label], dtype=object))[0])
+        code = int(self.codes_of([label])[0])
         if code < 0:
             raise DataError(
                 f"Column {column!r} has no level {label!r} for {option(name)}. "
@@ -82,22 +176,22 @@ class Levels:
         if set(self.keys) == {"1", "2"}:
             return self.keys.index("2")
         for one, other in ((0, 1), (1, 0)):
-            if self.keys[one] in _YES and self.keys[other] in _NO:
+            if self.keys[one] in YES and self.keys[other] in NO:
                 return one
         unlabelled = [key == code for key, code in zip(self.keys, self._value_codes, strict=True)]
         for worded, other in ((0, 1), (1, 0)):
-            if unlabelled[other] and not unlabelled[worded] and self.keys[worded] in _YES | _NO:
-                return worded if self.keys[worded] in _YES else other
+            if unlabelled[other] and not unlabelled[worded] and self.keys[worded] in YES | NO:
+                return worded if self.keys[worded] in YES else other
         if set(self._value_codes) == {"0", "1"}:
             one = self._value_codes.index("1")
-            contradicted = self.keys[one] in _NO or self.keys[1 - one] in _YES
+            contradicted = self.keys[one] in NO or self.keys[1 - one] in YES
             return None if contradicted else one
         return None
 
     def happened(self) -> int | None:
         """Which of one or two levels means an event. If none does, a code that no row has."""
-        events = [code for code, key in enumerate(self.keys) if key in _YES | _EVENTS]
-        others = [code for code, key in enumerate(self.keys) if key in _NO | _NO_EVENTS]
+        events = [code for code, key in enumerate(self.keys) if key in YES | _EVENTS]
+        others = [code for code, key in enumerate(self.keys) if key in NO | _NO_EVENTS]
         if len(events) <= 1 and len(events) + len(others) == len(self) and len(others) <= 1:
             return events[0] if events else len(self)
         if len(self) == 2 and "censored" in self.keys:

@@ -33,7 +33,11 @@ class Outcome:
 
     @staticmethod
     def fit(
-        column: Hashable, summary: Summary, event: Hashable = None, role: str = "outcome"
+        column: Hashable,
+        summary: Summary,
+        event: Hashable = None,
+        role: str = "outcome",
+        missing: frozenset[str] | None = None,
     ) -> Outcome:
         reader = summary.as_quantity().reader(column)
         values = () if summary.counts is None else summary.counts.index
@@ -42,7 +46,7 @@ class Outcome:
             few = summary.as_numbers(reader).few
             if event is None and few != (1, 2):
                 return Outcome(column, reader, bounds=(few[0], few[1]) if len(few) == 2 else None)
-        levels = Levels.of(summary.few if summary.counts is None else summary.counts.index)
+        levels = Levels.of(summary.few if summary.counts is None else summary.counts.index, missing)
         if len(levels) != 2:
             raise DataError(
                 f"The {role} {column!r} must hold {'numbers or ' if event is None else ''}"

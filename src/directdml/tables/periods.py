@@ -13,7 +13,7 @@ import pandas as pd
 from directdml.arrays.problem import Array
 from directdml.errors import Caution, DataError, DataWarning, listing
 from directdml.tables.columns import PLAIN_NUMBERS, Summary, factorize
-from directdml.tables.labels import Levels
+from directdml.tables.labels import Levels, as_typed
 from directdml.tables.text import MISSING, Labelled, canonical, is_date, show, to_number
 
 NEVER = 10**9
@@ -161,7 +161,7 @@ def _numbers_or_dates(values: pd.Series) -> _Spans | None:
     if np.isnan(numbers).any():
         return None
     is_dated = values.dtype.kind == "M" or reader.day_first is not None
-    return _Spans.of_dates(numbers) if is_dated else _Spans.of_numbers(numbers)
+    return _Spans.of_dates(numbers) if is_dated else _Spans.of_numbers(as_typed(numbers))
 
 
 def _read(values: list[Hashable], name: Hashable, school_years: bool) -> _Spans | None:
@@ -216,7 +216,7 @@ def period_label(value: object) -> object:
     if isinstance(value, pd.Timestamp):
         return str(value.date()) if value == value.normalize() else str(value)
     if isinstance(value, int | float):
-        return int(value) if float(value).is_integer() else value
+        return int(value) if float(value).is_integer() else as_typed(np.array([value])).item()
     return show(value)
 
 
@@ -285,13 +285,15 @@ class Periods:
         if never.all():
             return places[codes], notices
         known = np.flatnonzero(~never)
-        own, times = self._on_one_scale([values[k] for k in known], series.name, role)
-        found = np.searchsorted(own.end, times, side="right")
-        steps_beyond = np.round((times - own.start[-1]) / (own.start[-1] - own.start[-2]))
+        periods, times = self._on_one_scale([values[k] for k in known], series.name, role)
+        touched = np.searchsorted(periods.end, times, side="right")
+        steps_beyond = np.round(
+            (times - periods.start[-1]) / (periods.start[-1] - periods.start[-2])
+        )
         beyond = len(self) - 1 + np.clip(steps_beyond, 1, NEVER // 2).astype(np.int64)
-        places[known] = np.where(found < len(self), found, beyond)
-        is_inexact = ~np.isclose(times, own.start[found % len(self)], rtol=1e-12, atol=1e-9)
-        inexact = np.flatnonzero(is_inexact & (found < len(self)) & (times > own.start[0]))
+        places[known] = np.where(touched < len(self), touched, beyond)
+        is_inexact = ~np.isclose(times, periods.start[touched % len(self)], rtol=1e-12, atol=1e-9)
+        inexact = np.flatnonzero(is_inexact & (touched < len(self)) & (times > periods.start[0]))
         if len(inexact):
             example = inexact[times[inexact].argmin()]
             notices.append(
@@ -299,7 +301,7 @@ class Periods:
                     f"Some times in {series.name!r} fall inside or between the periods of "
                     f"{self.name!r}. Each counts from the first period that it touches, so "
                     f"{period_label(values[known[example]])} counts from "
-                    f"{self.labels[found[example]]}. That period may be only partly treated.",
+                    f"{self.labels[touched[example]]}. That period may be only partly treated.",
                     code="times-between-periods",
                 )
             )
@@ -341,19 +343,19 @@ class Periods:
                 f"{self.name!r}. Add it to that column's ordered categories, or leave the cell "
                 "blank if it means never."
             )
-        own, spans = self.spans, _read(values, name, self.spans.scale == "school years")
+        periods, spans = self.spans, _read(values, name, self.spans.scale == "school years")
         if spans is None:
             raise DataError(
                 f"The {role} {name!r} has {listing(_odd_ones(values))}, which cannot be read as "
                 f"periods like those of {self.name!r} ({listing(self.labels, 2)}). Correct it, or "
                 "leave the cell blank if it means never."
             )
-        if own.scale != spans.scale:
-            own, spans = own.years_as_dates(), spans.years_as_dates()
-        if own.scale != spans.scale:
+        if periods.scale != spans.scale:
+            periods, spans = periods.years_as_dates(), spans.years_as_dates()
+        if periods.scale != spans.scale:
             raise DataError(
                 f"The {role} {name!r} holds {spans.scale}, such as {listing(values[:1])}, and "
-                f"{self.name!r} holds {own.scale}, such as {listing(self.labels[:1])}. Write both "
-                "in the same way."
+                f"{self.name!r} holds {periods.scale}, such as {listing(self.labels[:1])}. Write "
+                "both in the same way."
             )
-        return own, spans.start
+        return periods, spans.start
