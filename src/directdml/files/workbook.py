@@ -92,14 +92,15 @@ def _error_notices(path: Path, place: int) -> list[Caution]:
             name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)
         ]
         of_sheet = [name for name in parts if name.endswith(f"/sheet{place + 1}.xml")] or parts
-        errors = [match for name in of_sheet for match in _ERROR_CELL.findall(archive.read(name))]
-    if not errors:
+        failed = [match for name in of_sheet for match in _ERROR_CELL.findall(archive.read(name))]
+    if not failed:
         return []
-    kinds = listing(Counter(kind.decode() for _, kind in errors))
-    cells = listing(cell.decode() for cell, _ in errors)
+    kinds = listing(Counter(kind.decode() for _, kind in failed))
+    cells = listing(cell.decode() for cell, _ in failed)
     return [
         DataWarning(
-            f"{path.name!r} has {kinds} in {count(len(errors), 'cell')} ({cells}), read as missing.",
+            f"{path.name!r} has {kinds} in {count(len(failed), 'cell')} ({cells}), read as "
+            "missing.",
             code="cell-errors",
         )
     ]

@@ -11,11 +11,10 @@ import pandas as pd
 from directdml.arrays.problem import Array
 from directdml.errors import DataError, DataWarning, count, listing
 from directdml.spelling import option
-from directdml.study.admission import spellings_of_missing
 from directdml.study.study import Study
 from directdml.tables.columns import factorize, is_missing, is_quantity
 from directdml.tables.frames import name_rows
-from directdml.tables.labels import Levels
+from directdml.tables.labels import Levels, missing_spellings
 from directdml.tables.outcomes import read_indicator
 
 _FOLLOWED = {
@@ -36,7 +35,7 @@ def events_advice() -> str:
 
 
 def is_blank(series: pd.Series) -> Array:
-    return is_missing(series, spellings_of_missing(series))
+    return is_missing(series, missing_spellings([series]))
 
 
 def _read_followed(series: pd.Series) -> Array:
