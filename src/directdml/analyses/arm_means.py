@@ -1,15 +1,30 @@
-"""The two means whose difference is a contrast's estimate."""
+"""The two values whose difference is an estimate, and their ratio."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
+from scipy.special import logit
 
 from directdml.arrays.problem import Array
 from directdml.errors import DataError
 from directdml.estimation.fit import Fit
+from directdml.inference.estimate import NEGLIGIBLE
 from directdml.inference.influence import Influence
+from directdml.study.capabilities import Arms, require
+
+RatioKind = Literal["risk", "odds"]
+
+
+def declared_arms(fit: Fit, what: str = "arm means") -> Arms:
+    return require(fit.query.capabilities.arms, fit.estimand, what)
+
+
+def with_arm_stages(fit: Fit) -> Fit:
+    """The fit, with any stages that only its arm means need."""
+    return fit.with_further_stages if declared_arms(fit).further_stages else fit
 
 
 def _from_repeats(mean: Influence, chosen: Array) -> Influence:
@@ -20,21 +35,56 @@ def _from_repeats(mean: Influence, chosen: Array) -> Influence:
     return replace(mean, estimates=np.broadcast_to(centre, mean.estimates.shape), bias=bias)
 
 
-def arm_means(fit: Fit, method: str) -> list[Influence]:
-    """The treated and the control mean.
+def adding_up_to(contrast: Influence, means: list[Influence]) -> list[Influence]:
+    """The treated and control values, with their repeats combined so that they differ by `contrast`.
 
-    The estimate is the median over the repeats, and a difference of medians is not the median of
-    the differences. So both means come from the one or two repeats that give that median.
+    One estimate is the median over the repeats, and a difference of medians is not the median of
+    the differences. So both values come from the one or two repeats that give that median.
     """
-    arms = fit.stage.rows.tuning_sample.contrasted_arms if fit.is_linear else None
-    if arms is None:
-        name = type(fit.estimand).__name__
-        raise DataError(f"{name} is not a contrast between two arms' means.")
-    scores = replace(fit.scores(), method=method)
-    means = [scores.arm_mean(fit.stage.name, arm) for arm in arms]
-    contrast = fit.answer(method).numbers
-    if contrast.averaged:
+    if contrast.averaged or len(contrast) > 1:
         return [mean.by_mean() for mean in means]
     order = np.argsort(contrast.estimates[:, 0])
     middle = order[(len(order) - 1) // 2 : len(order) // 2 + 1]
     return [_from_repeats(mean, middle) for mean in means]
+
+
+def arm_means(fit: Fit, method: str) -> list[Influence]:
+    """The treated and the control values, each with the labels of the answer."""
+    scores = replace(with_arm_stages(fit).scores(), method=method)
+    return adding_up_to(fit.answer(method).numbers, list(declared_arms(fit).means(scores)))
+
+
+def compared_by_ratio(arms: Arms, means: list[Influence]) -> list[Influence]:
+    """What a ratio divides. For survival it is the risk, as every journal reports."""
+    if not arms.are_survival:
+        return means
+    risks = [mean.moved(1 - mean.estimates, -np.eye(len(mean))) for mean in means]
+    return [risk.labelled(means[0].labels, *means[0].axis) for risk in risks]
+
+
+def require_odds(fit: Fit) -> None:
+    if not declared_arms(fit, "odds ratio").are_chances:
+        raise DataError(
+            f"An odds ratio compares two chances, and these {declared_arms(fit).noun}s of "
+            f"{fit.study.columns['outcome']!r} are not chances of a binary outcome, coded 0 and 1. "
+            "For a count or a measurement, use the risk ratio, which is the ratio of the means."
+        )
+
+
+def has_ratio(means: list[Influence], kind: RatioKind = "risk") -> Array:
+    """Which numbers have both values clear of zero, and for odds, of one."""
+    top = 1.0 if kind == "odds" else np.inf
+    rooms = np.array([np.minimum(mean.estimate, top - mean.estimate) for mean in means])
+    errors = np.nan_to_num([mean.std_error for mean in means])
+    return np.asarray(np.all(rooms > np.maximum(NEGLIGIBLE * errors, 1e-12), axis=0))
+
+
+def log_ratios(means: list[Influence], kind: RatioKind = "risk") -> Influence:
+    """The log of each treated value over its control, by the delta method."""
+    both, n = Influence.join(means), len(means[0])
+    at = both.estimate
+    link, slope = (logit(at), 1 / (at * (1 - at))) if kind == "odds" else (np.log(at), 1 / at)
+    # The slope is taken at the combined estimate, so the ratio is that of the means as reported.
+    linked, difference = link + slope * (both.estimates - at), np.hstack([np.eye(n), -np.eye(n)])
+    ratios = both.moved(linked @ difference.T, difference * slope)
+    return ratios.labelled(means[0].labels, *means[0].axis)

@@ -45,25 +45,29 @@ def _plug_in_effect(predictions: Predictions) -> Array:
     return np.asarray(signs @ predictions.gamma[1:])
 
 
-def _pseudo_outcomes(predictions: Predictions, every_covariate: bool) -> tuple[Array, Array]:
+def _pseudo_outcomes(effect: Effect, every_covariate: bool) -> tuple[Array, Array]:
     """What to regress, and each row's weight. Given the covariates, its mean is the effect.
 
     With all the covariates any weights will do, and those of Nie and Wager's R-learner give the
     least noise. With only some, the weights must keep to the estimand's population.
     """
-    problem, arms = predictions.problem, predictions.problem.contrasted_arms
-    if arms is None:
-        counted = problem.population > 0
-        return predictions.score / np.where(counted, problem.population, 1.0), problem.population
+    predictions, arms = effect.averaged_over_repeats(), effect.rows.contrasted_arms
+    if predictions is None or arms is None:
+        # For a slope these are the R-learner's: the residuals' ratio, weighted by (D − m)².
+        value = np.mean([scores.value for scores in effect.scores()], axis=0)
+        population = np.mean([scores.population for scores in effect.scores()], axis=0)
+        return value / np.where(population > 0, population, 1.0), population
+    problem = predictions.problem
     point_of = {int(term.arm[0]): 1 + k for k, term in enumerate(problem.terms)}
     sizes = np.maximum(np.abs(predictions.alpha[[point_of[arm] for arm in arms]]), 1e-12)
     propensity = np.clip(sizes[1] / sizes.sum(axis=0), 1e-6, 1 - 1e-6)
-    effect, is_treated = _plug_in_effect(predictions), problem.arm == arms[0]
+    plug_in, is_treated = _plug_in_effect(predictions), problem.arm == arms[0]
     if every_covariate:
         deviation = is_treated - propensity
-        return effect + predictions.residual / deviation, problem.observed * deviation**2
+        return plug_in + predictions.residual / deviation, problem.observed * deviation**2
     signed_chance = np.where(is_treated, propensity, propensity - 1)
-    return effect + predictions.residual / signed_chance, problem.observed * sizes[0] * propensity
+    weight = problem.observed * sizes[0] * propensity
+    return plug_in + predictions.residual / signed_chance, weight
 
 
 def _regression_rows(whole: Problem, features: Features, y: Array, weight: Array) -> Problem:
@@ -188,12 +192,12 @@ class EffectFunction:
         split = held_out_folds(fit)
         folds, population = split.label(whole), whole.weight * whole.population
         every_covariate = set(features.columns) == set(fit.stage.covariates)
-        rows = _regression_rows(whole, features, *_pseudo_outcomes(predictions, every_covariate))
+        rows = _regression_rows(whole, features, *_pseudo_outcomes(effect, every_covariate))
         rows = replace(rows, fold=folds)
 
         models, values = _cross_fit(rows, split.count, fit.seed)
         names = list(models[0])
-        if every_covariate and whole.contrasted_arms is not None and fit.splits[0].count > 1:
+        if every_covariate and predictions is not None and fit.splits[0].count > 1:
             names, values = [*names, PLUG_IN], np.vstack([values, _plug_in_effect(predictions)])
         # A few wild predictions can spoil a good candidate, so each is also tried without tails.
         tails = np.quantile(values, [TAIL, 1 - TAIL], axis=1)[:, :, None]

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from directdml.arrays.problem import Arm, Array
+from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
 from directdml.inference.scores import Scores
+from directdml.study.capabilities import (
+    RATIO_OF_SCORES,
+    RELIES_ON_INSTRUMENT,
+    Capabilities,
+    Lacks,
+    RowEffects,
+)
 
 OUTCOME, TREATMENT, INSTRUMENT, FOLLOW_UP = "outcome", "treatment", "instrument", "follow-up"
 """The names of the stages. The last two are there only with an instrument, or a missing outcome."""
@@ -64,3 +73,34 @@ class Partialled:
 
 def each_repeat(scores: Scores) -> list[Partialled]:
     return [Partialled.of(stages) for stages in scores.repeats()]
+
+
+def _row_slopes(name: str, scores: Scores) -> list[RowEffects]:
+    """Regressing these on a basis is the R-learner (Nie and Wager, 2021)."""
+    repeats = []
+    for stages in scores.repeats():
+        slopes = slope_scores(stages[OUTCOME], stages[TREATMENT], name)
+        variance = slopes.rows.mean(slopes.population)
+        scaled = slopes.times(np.asarray(1 / variance))
+        repeats.append(replace(scaled, population=slopes.population / variance))
+    # The two sides of the prediction are counted as arms, so that a group must have both.
+    sides = repeats[0].rows
+    rows = replace(stages[OUTCOME].problem, arm=sides.arm, arms=sides.arms, terms=())
+    return [RowEffects(rows, repeats)]
+
+
+def _bias_scales(name: str, scores: Scores) -> list[Influence]:
+    """σ² is the variance of the model's error, and ν² is 1/E(D − m)²."""
+    repeats = each_repeat(scores)
+    slope = scores.average([slope_scores(each.outcome, each.treatment, name) for each in repeats])
+    pairs = zip(repeats, slope.estimates[:, 0], strict=True)
+    variances = scores.average([partialled.variances(theta) for partialled, theta in pairs])
+    return [variances.apply(lambda both: np.array([both[0], 1 / both[1]]))]
+
+
+def slope_capabilities(name: str, is_instrumented: bool) -> Capabilities:
+    """What the slope in the treatment called `name` gives to analyses."""
+    no_arms = Lacks("a slope compares no arms")
+    if is_instrumented:
+        return Capabilities(no_arms, RATIO_OF_SCORES, RELIES_ON_INSTRUMENT)
+    return Capabilities(no_arms, partial(_row_slopes, name), partial(_bias_scales, name))

@@ -74,9 +74,9 @@ def _costs_by_arm(effects: list[Effect], cost: Cost) -> list[object]:
 
 def _net_scores(effect: Effect, sign: float, cost: object) -> list[RowScores]:
     """What each row gains from an arm, net of its cost, under each repeat."""
-    spent = _cost_of_each_row(effect.fit, cost) * effect.rows.population
+    spent = _cost_of_each_row(effect.fit, cost)
     gains = [scores.times(np.asarray(sign)) for scores in effect.scores()]
-    return [replace(scores, value=scores.value - spent) for scores in gains]
+    return [replace(scores, value=scores.value - spent * scores.population) for scores in gains]
 
 
 def _search(variables: list[Variable], rewards: Array, whole: Problem, rows: Array) -> TreeSearch:

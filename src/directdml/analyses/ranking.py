@@ -122,7 +122,7 @@ class Ranking:
             shift = effect * (last_weight - mean_weight) + of_lower_ranks
             weights[rows], moved[rows] = mean_weight[ranks], (shift - np.diff(edges) @ shift)[ranks]
         weighted = scores.times(weights)
-        return replace(weighted, value=weighted.value + scores.population * moved)
+        return replace(weighted, value=weighted.value + self.effect.rows.population * moved)
 
     def rate(self, kind: RateKind) -> Influence:
         """The rank-weighted average treatment effect: the AUTOC, or the Qini coefficient.

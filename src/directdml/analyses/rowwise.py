@@ -44,7 +44,7 @@ def _from_errors(errors: Array, problem: Problem) -> Array:
 
 def influence_values(fit: Fit, weights: StageWeights, method: str) -> pd.Series:
     scores, first = fit.orthogonal_scores(method), fit.query.stages[0]
-    if fit.is_linear:
+    if fit.query.is_one_functional:
         halves = np.array([means(parts, _halves) for parts in scores.stages[first.name]])
         values = partial(_linear_influence, fit.scorers(first, method), halves, scores.source_mass)
         return weights.series("influence", values)

@@ -6,9 +6,7 @@ most |ρ|·σ·ν·√(c_y·c_d/(1 − c_d)), with σ² = E(Y − γ)² and ν²
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -20,21 +18,9 @@ from directdml.errors import ConvergenceError, DataError
 from directdml.estimation.fit import Fit
 from directdml.inference.influence import Influence
 from directdml.inference.intervals import quantile
-from directdml.inference.predictions import Predictions
-from directdml.inference.row_scores import RowScores
 from directdml.spelling import option
+from directdml.study.capabilities import require
 from directdml.tables.frames import find_column
-
-
-def _scales(part: Predictions) -> RowScores:
-    """The rows' values of σ² and of ν². A cap would make ν too small."""
-    problem, uncapped = part.problem, part.without_cap()
-    with np.errstate(invalid="ignore", over="ignore"):
-        nu2 = 2 * problem.functional(uncapped.alpha) - uncapped.weights * uncapped.alpha[0]
-    # A weight that overflows makes ν² negative, which `Scale.combining` then refuses.
-    nu2 = np.nan_to_num(nu2, nan=-1e150, neginf=-1e150)
-    values = np.array([problem.mass * part.residual**2, nu2])
-    return RowScores.plain(problem, values, np.array([problem.mass, np.ones(len(problem))]))
 
 
 @dataclass(frozen=True)
@@ -46,9 +32,12 @@ class Scale:
     joint: Influence
 
     @staticmethod
-    def of(fit: Fit, method: str) -> Scale:
+    def of(fit: Fit, method: str) -> list[Scale]:
+        """One for each number of the answer."""
+        declared = require(fit.query.capabilities.bias_scales, fit.estimand, "sensitivity bounds")
         scores = fit.orthogonal_scores(method)
-        return Scale.combining(scores.mean(fit.stage.name), scores.of_rows(fit.stage.name, _scales))
+        numbers = fit.query.answer(scores).numbers
+        return [Scale.combining(numbers.take([k]), each) for k, each in enumerate(declared(scores))]
 
     @staticmethod
     def combining(estimate: Influence, scales: Influence) -> Scale:
@@ -116,7 +105,7 @@ class Sensitivity:
         The same for `conf_int`.
     benchmarks : pandas.DataFrame
         For each covariate asked about, its own strength and the bounds under a confounder as
-        strong as it. A strength estimated below zero is shown as zero.
+        strong as it. A strength is kept between 0 and 1, and at a ``cf_d`` of 1 there is no bound.
 
     References
     ----------
@@ -165,26 +154,31 @@ def _strength(cf_y: float, cf_d: float, rho: float) -> float:
     return abs(rho) * float(np.sqrt(cf_y * cf_d / (1 - cf_d)))
 
 
-def _benchmark(
-    fit: Fit, scale_of: Callable[[Fit], Scale], long: Scale, names: object, rho: float
-) -> dict[str, object]:
-    """Refit on the same folds without the covariates, and see what they had explained."""
+def _without(fit: Fit, names: object) -> tuple[str, Fit]:
+    """The name of a benchmark, and the fit on the same folds without its covariates."""
     covariates = fit.stage.covariates
     group = names if isinstance(names, list | tuple) else [names]
     columns = [find_column(covariates, name, "benchmark", "model") for name in group]
     rest = [column for column in covariates if column not in columns]
-    short = scale_of(fit.refit(fit.study.adjusting_for(rest)))
+    return ", ".join(map(str, columns)), fit.refit(fit.study.adjusting_for(rest))
+
+
+def _benchmark(long: Scale, short: Scale, rho: float) -> dict[str, float]:
+    """What some covariates explain, and the bounds under a confounder as strong as they are.
+
+    Each strength is what the covariates add, relative to what is left for a confounder like them
+    to add: the "gain" of Chernozhukov and others (2022). A covariate's own share of ν² would be too
+    small, because a twin of it matters more once the covariate itself is known.
+    """
     cf_y = float(np.clip(np.median(short.sigma2 / long.sigma2) - 1, 0, 1))
-    cf_d = max(0.0, float(1 - np.median(short.nu2 / long.nu2)))
-    strength = _strength(cf_y, cf_d, rho)
-    return {
-        "covariate": ", ".join(map(str, columns)),
-        "cf_y": cf_y,
-        "cf_d": cf_d,
-        "change": float(np.median(short.estimates - long.estimates)),
-        "lower": long.bound(-strength)[0],
-        "upper": long.bound(strength)[0],
-    }
+    cf_d = float(np.clip(np.median(long.nu2 / short.nu2) - 1, 0, 1))
+    # A twin of a covariate that doubles ν² could fix the treatment, and then there is no bound.
+    lower, upper = -np.inf, np.inf
+    if cf_d < 1 or cf_y == 0:
+        strength = _strength(cf_y, cf_d, rho) if cf_y else 0.0
+        lower, upper = long.bound(-strength)[0], long.bound(strength)[0]
+    change = float(np.median(short.estimates - long.estimates))
+    return {"cf_y": cf_y, "cf_d": cf_d, "change": change, "lower": lower, "upper": upper}
 
 
 def analyse(
@@ -196,32 +190,37 @@ def analyse(
     level: float,
     null: float,
     benchmark: object,
-    scale_of: Callable[[Fit], Scale] | None = None,
-) -> Sensitivity:
-    """`scale_of` measures σ and ν for a fit that is not one linear functional."""
+) -> list[Sensitivity]:
+    """The bounds on each number of the answer."""
     for name, value in {"cf_y": cf_y, "cf_d": cf_d, "rho": rho, "null": null}.items():
         if not (isinstance(value, Real) and np.isfinite(float(value))):
             raise DataError(f"{name} must be a finite number, not {value!r}.")
     if not (0 <= cf_y <= 1 and 0 <= cf_d < 1 and 0 < abs(rho) <= 1):
         raise DataError("cf_y must lie in [0, 1], cf_d in [0, 1), and |rho| in (0, 1].")
-    scale_of = scale_of or partial(Scale.of, method=method)
-    scale, strength = scale_of(fit), _strength(cf_y, cf_d, rho)
-    z = float(quantile(level, scale.joint.degrees_of_freedom[0]))
-    (low, low_error), (high, high_error) = scale.bound(-strength), scale.bound(strength)
+    scales, strength = Scale.of(fit, method), _strength(cf_y, cf_d, rho)
     asked = benchmark if isinstance(benchmark, list) else [benchmark]
-    rows = [_benchmark(fit, scale_of, scale, names, rho) for names in asked if names is not None]
-    return Sensitivity(
-        estimate=scale.bound(0.0)[0],
-        cf_y=cf_y,
-        cf_d=cf_d,
-        rho=rho,
-        level=level,
-        null=null,
-        sigma2=float(np.median(scale.sigma2)),
-        nu2=float(np.median(scale.nu2)),
-        bounds=(low, high),
-        conf_int=(low - z * low_error, high + z * high_error),
-        robustness_value=_equal_shares(scale.robustness(null, 0.0) / abs(rho)),
-        robustness_value_ci=_equal_shares(scale.robustness(null, z) / abs(rho)),
-        benchmarks=pd.DataFrame(rows).set_index("covariate") if rows else pd.DataFrame(),
-    )
+    refits = (_without(fit, names) for names in asked if names is not None)
+    short_scales = {name: Scale.of(refit, method) for name, refit in refits}
+    analyses = []
+    for k, scale in enumerate(scales):
+        z = float(quantile(level, scale.joint.degrees_of_freedom[0]))
+        (low, low_error), (high, high_error) = scale.bound(-strength), scale.bound(strength)
+        rows = [_benchmark(scale, short[k], rho) for short in short_scales.values()]
+        covariates = pd.Index(list(short_scales), name="covariate")
+        analysis = Sensitivity(
+            estimate=scale.bound(0.0)[0],
+            cf_y=cf_y,
+            cf_d=cf_d,
+            rho=rho,
+            level=level,
+            null=null,
+            sigma2=float(np.median(scale.sigma2)),
+            nu2=float(np.median(scale.nu2)),
+            bounds=(low, high),
+            conf_int=(low - z * low_error, high + z * high_error),
+            robustness_value=_equal_shares(scale.robustness(null, 0.0) / abs(rho)),
+            robustness_value_ci=_equal_shares(scale.robustness(null, z) / abs(rho)),
+            benchmarks=pd.DataFrame(rows, covariates) if rows else pd.DataFrame(),
+        )
+        analyses.append(analysis)
+    return analyses

@@ -151,14 +151,10 @@ class HasAnalyses(BaseResult):
         Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022), "Long story short: omitted
         variable bias in causal machine learning".
         """
-        if not self._fit.is_linear:
-            raise DataError(
-                f"The bound holds for one linear functional, which {self.estimand} is not."
-            )
         with self._workers():
             level = check_level(level)
             found = analyse(self._fit, self._method, cf_y, cf_d, rho, level, null, benchmark)
-        return self._keep_sensitivity(found)
+        return self._keep_sensitivity(found[0])
 
     def _store_sensitivity(self) -> None:
         """A report or a stored result has the default analysis, unless another was asked for."""

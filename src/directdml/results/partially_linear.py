@@ -7,23 +7,12 @@ import pandas as pd
 from scipy.special import chdtr, chdtri
 
 from directdml.analyses.partialling import each_repeat
-from directdml.analyses.sensitivity import Scale, Sensitivity, analyse
 from directdml.arrays.rows import remembered
-from directdml.errors import DataError
-from directdml.estimation.fit import Fit
 from directdml.inference.estimate import Estimate
 from directdml.inference.intervals import check_level
 from directdml.results.result import Result
 from directdml.results.stored import NoSuchMemberError
-from directdml.spelling import call, option
-
-
-def _scale(fit: Fit) -> Scale:
-    """σ² is the variance of the model's error, and ν² is 1/E(D − m)²."""
-    scores, slope = fit.scores(), fit.answer().numbers
-    pairs = zip(each_repeat(scores), slope.estimates[:, 0], strict=True)
-    variances = scores.average([partialled.variances(own) for partialled, own in pairs])
-    return Scale.combining(slope, variances.apply(lambda both: np.array([both[0], 1 / both[1]])))
+from directdml.spelling import option
 
 
 class PartiallyLinearResult(Result, estimand="PartiallyLinear"):
@@ -137,50 +126,3 @@ class PartiallyLinearResult(Result, estimand="PartiallyLinear"):
         wald = (max(first.estimate, 0) / max(first.std_error, 1e-50)) ** 2
         concentration = (wald + np.sqrt(wald**2 + 4 * wald * width)) / 2
         return float(width / (concentration + width))
-
-    def sensitivity(
-        self,
-        cf_y: float = 0.03,
-        cf_d: float = 0.03,
-        *,
-        rho: float = 1.0,
-        level: float = 0.95,
-        null: float = 0.0,
-        benchmark: object = None,
-    ) -> Sensitivity:
-        """Bound the slope under an omitted confounder. The fit must have no instrument.
-
-        Parameters
-        ----------
-        cf_y, cf_d : float, default 0.03
-            The confounder's partial R² with the outcome, and with the treatment.
-        rho : float, default 1
-            The correlation of the two errors that it causes. The worst case is 1.
-        level : float, default 0.95
-            The confidence level of each bound's one-sided limit.
-        null : float, default 0
-            The value that the robustness value asks about.
-        benchmark : column name or list, optional
-            Covariates whose own strength is measured, by refitting without each. A tuple is left
-            out as one group.
-
-        Returns
-        -------
-        Sensitivity
-            The bounds, the robustness value and any benchmarks.
-
-        References
-        ----------
-        Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022), "Long story short: omitted
-        variable bias in causal machine learning".
-        """
-        if self._has_instrument:
-            raise DataError(
-                f"{call('sensitivity')} bounds the bias from an omitted confounder of the "
-                "treatment, and this PartiallyLinear fit relies on an instrument. Leave out "
-                f"{option('instrument')} for it."
-            )
-        with self._workers():
-            strengths, level = (cf_y, cf_d, rho), check_level(level)
-            found = analyse(self._fit, self._method, *strengths, level, null, benchmark, _scale)
-        return self._keep_sensitivity(found)

@@ -12,6 +12,7 @@ from directdml.arrays.rows import Rows
 from directdml.errors import Caution, DataError
 from directdml.inference.influence import Influence
 from directdml.inference.scores import METHODS, Scores
+from directdml.study.capabilities import Capabilities, of_linear_functional
 from directdml.study.stage import Stage
 from directdml.study.study import Study, open_study
 from directdml.tables.frames import TableLike
@@ -80,6 +81,9 @@ class Query:
 
     `also_caused` is for the check on leakage. It pairs the role of each further column that the
     treatment affects with rows that have that column as their outcome.
+
+    `declares` says which analyses the question can serve. A plain mean of one stage's score need
+    not say, because that follows from the stage.
     """
 
     stages: tuple[Stage, ...]
@@ -89,6 +93,18 @@ class Query:
     split_on: Rows | None = None
     weights_of: int = 0
     also_caused: tuple[tuple[str, Problem], ...] = ()
+    declares: Capabilities | None = None
+
+    @property
+    def is_one_functional(self) -> bool:
+        """Whether the answer is the mean of a single stage's score."""
+        return self.combine is None and self.stages[0].alpha_problem is None
+
+    @property
+    def capabilities(self) -> Capabilities:
+        if self.declares is not None:
+            return self.declares
+        return of_linear_functional(self.stages[0]) if self.is_one_functional else Capabilities()
 
     def answer(self, scores: Scores) -> Answer:
         if self.combine is None:

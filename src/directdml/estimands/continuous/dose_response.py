@@ -19,6 +19,7 @@ from directdml.inference.influence import Influence
 from directdml.inference.scores import Scores
 from directdml.models.dose import DoseModel
 from directdml.results.dose_response import DoseResponseResult
+from directdml.study.capabilities import Capabilities, Lacks
 from directdml.study.estimand import UNCONFOUNDED, Answer, Description, OfTreatment, Query
 from directdml.study.functional import LinearFunctional, constant
 from directdml.study.stage import Fitted
@@ -133,7 +134,14 @@ class DoseResponse(OfTreatment[DoseResponseResult]):
             curve=True,
             method=METHOD,
         )
-        return Query((stage,), description, curve.combine, ("one-step",))
+        declares = Capabilities(
+            Lacks("it is a curve of means, of which contrast() compares any two"),
+            Lacks("a row has one dose, and so has no score for the mean at another"),
+            Lacks("the mean at one dose has no Riesz representer of finite variance"),
+            # α weights to the table's distribution of doses, and a subgroup has another.
+            bind_subgroup=replace(self, at=at).bind,
+        )
+        return Query((stage,), description, curve.combine, ("one-step",), declares=declares)
 
 
 def _order_by_dose(whole: Problem) -> Array:

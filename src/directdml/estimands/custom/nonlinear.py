@@ -15,6 +15,7 @@ from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
 from directdml.inference.scores import Scores
 from directdml.results.result import Result
+from directdml.study.capabilities import Capabilities, Lacks, RowEffects
 from directdml.study.estimand import UNCONFOUNDED, Answer, Description, Estimand, Query
 from directdml.study.stage import Fitted
 from directdml.study.study import Study
@@ -100,7 +101,11 @@ class NonlinearFunctional(Estimand[Result]):
             (*UNCONFOUNDED, "The functional is smooth near the true regression."),
         )
         stage = replace(stage, alpha_problem=linearised.rows)
-        return Query((stage,), description, linearised.combine, ("one-step",))
+        declares = Capabilities(
+            row_effects=linearised.row_effects,
+            bias_scales=Lacks("the bound holds only for a functional that is linear"),
+        )
+        return Query((stage,), description, linearised.combine, ("one-step",), declares=declares)
 
 
 def _is_linear(m: Function, frame: pd.DataFrame) -> bool:
@@ -150,6 +155,10 @@ class _Linearised:
     def _scores(self, predictions: Predictions) -> RowScores:
         value = self.value(predictions.gamma[1:]) + predictions.weights * predictions.residual
         return replace(RowScores.of(predictions), value=value)
+
+    def row_effects(self, scores: Scores) -> list[RowEffects]:
+        repeats = [self._scores(stages["functional"]) for stages in scores.repeats()]
+        return [RowEffects(self.whole, repeats)]
 
     def combine(self, scores: Scores) -> Answer:
         return Answer(scores.of_rows("functional", self._scores))

@@ -6,22 +6,35 @@ import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from directdml.errors import DataError, DataWarning
 from directdml.estimands.discrete.arms import ArmMeans
-from directdml.inference.influence import Influence, combine
+from directdml.inference.influence import Influence
+from directdml.inference.predictions import Predictions
+from directdml.inference.row_scores import RowScores
 from directdml.inference.scores import Scores
 from directdml.results.multi_arm import MultiArmResult
 from directdml.spelling import option
+from directdml.study.capabilities import (
+    Arms,
+    Capabilities,
+    RowEffects,
+    has_binary_outcome,
+    row_effects_from,
+    variance_scores,
+)
 from directdml.study.estimand import Answer, Description, OfTreatment, Query
+from directdml.study.stage import Stage
 from directdml.study.study import Study
 from directdml.study.treatments import Treatment
 from directdml.tables.columns import is_quantity
 from directdml.tables.text import Labelled
+
+Pairs = tuple[tuple[int, int], ...]
+"""The codes of each arm and of the control."""
 
 STAGE = "arms"
 CONTROL_LABEL = re.compile(
@@ -72,25 +85,78 @@ def _control_arm(coding: Treatment, control: Hashable, order: list[int]) -> int:
     return marked[0] if marked else order[0]
 
 
-def _combine(functional: EveryArm, scores: Scores) -> Answer:
+def _means(functional: EveryArm, scores: Scores) -> Influence:
     """Repeats are combined by their mean, so that each effect is the difference of two means."""
-    means = {
-        label: scores.arm_mean(STAGE, arm).by_mean() for label, arm in functional.arm_codes.items()
-    }
-    (control, *others), axis = means, str(functional.treatment)
+    means = [scores.arm_mean(STAGE, arm).by_mean() for arm in functional.shown_order]
+    return Influence.join(means).labelled(functional.arm_codes, str(functional.treatment))
 
-    def differences(pairs: list[tuple[Hashable, Hashable]]) -> Influence:
-        return Influence.join([combine(np.subtract, means[a], means[b]) for a, b in pairs])
 
-    effects = differences([(arm, control) for arm in others])
+def _combine(functional: EveryArm, scores: Scores) -> Answer:
+    means, axis = _means(functional, scores), str(functional.treatment)
+    labels, each = means.labels, np.eye(len(means))
+    effects = means.linear(each[1:] - each[0]).labelled(labels[1:], axis)
     if scores.groups is not None:
         return Answer(effects)
-    pairs = [(later, earlier) for earlier, later in combinations(means, 2)]
-    parts = {
-        "means": Influence.join(list(means.values())).labelled(means, axis),
-        "pairwise": differences(pairs).labelled(pairs, axis, "against"),
-    }
-    return Answer(effects.labelled(others, axis), parts)
+    earlier, later = np.triu_indices(len(means), 1)
+    pairs = [(labels[a], labels[b]) for a, b in zip(later, earlier, strict=True)]
+    pairwise = means.linear(each[later] - each[earlier]).labelled(pairs, axis, "against")
+    return Answer(effects, {"means": means, "pairwise": pairwise})
+
+
+def _each_beside_control(functional: EveryArm, scores: Scores) -> list[Influence]:
+    means = _means(functional, scores)
+    others = means.take(np.arange(1, len(means)))
+    return [others, means.take([0] * len(others)).labelled(others.labels, *means.axis)]
+
+
+def _against_control(arm: int, control: int, every_arm: Predictions) -> Predictions:
+    """The predictions of the ATE of one arm against the control, over all the rows."""
+    problem = every_arm.problem
+    signs = np.zeros(len(problem.arms))
+    signs[[arm, control]] = 1.0, -1.0
+    arms = tuple(
+        replace(each, sign=sign) if sign else replace(each, sign=0.0, floor=0.0, known=0.0)
+        for each, sign in zip(problem.arms, signs, strict=True)
+    )
+    terms = tuple(
+        replace(problem.terms[a], coef=signs[a] * problem.terms[a].coef) for a in (arm, control)
+    )
+    points = [0, 1 + arm, 1 + control]
+    bias, noise, leverage = (
+        None if values is None else signs[problem.arm] * values
+        for values in (every_arm.bias, every_arm.unseen_noise, every_arm.leverage_term)
+    )
+    return replace(
+        every_arm,
+        problem=replace(problem, arms=arms, terms=terms),
+        gamma=every_arm.gamma[points],
+        alpha=(signs[problem.point_arms] * every_arm.alpha)[points],
+        bias=bias,
+        unseen_noise=noise,
+        leverage_term=leverage,
+        unlimited_alpha=(signs[problem.point_arms] * every_arm.without_cap().alpha)[points],
+    )
+
+
+def _row_effects(pairs: Pairs, scores: Scores) -> list[RowEffects]:
+    repeats = [each[STAGE] for each in scores.repeats()]
+    return [row_effects_from([_against_control(*pair, each) for each in repeats]) for pair in pairs]
+
+
+def _variance_scores(pair: tuple[int, int], every_arm: Predictions) -> RowScores:
+    return variance_scores(_against_control(*pair, every_arm))
+
+
+def _bias_scales(pairs: Pairs, scores: Scores) -> list[Influence]:
+    return [scores.of_rows(STAGE, partial(_variance_scores, pair)) for pair in pairs]
+
+
+def _capabilities(functional: EveryArm, stage: Stage) -> Capabilities:
+    """Each arm's effect is an ATE against the control, and gives all that an ATE does."""
+    control, *others = functional.shown_order
+    pairs = tuple((arm, control) for arm in others)
+    arms = Arms(partial(_each_beside_control, functional), STAGE, pairs, has_binary_outcome(stage))
+    return Capabilities(arms, partial(_row_effects, pairs), partial(_bias_scales, pairs))
 
 
 @dataclass(frozen=True)
@@ -177,4 +243,5 @@ class MultiArm(OfTreatment[MultiArmResult]):
             details={"control": control_label},
             method=METHOD,
         )
-        return Query((stage,), description, partial(_combine, functional))
+        combine = partial(_combine, functional)
+        return Query((stage,), description, combine, declares=_capabilities(functional, stage))

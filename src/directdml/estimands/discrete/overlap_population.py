@@ -11,12 +11,20 @@ from directdml.arrays.scaling import Scaler
 from directdml.errors import Caution, DataError, EstimationWarning
 from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.discrete.average_effects import OfTwoArms
+from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
 from directdml.inference.scores import Scores
 from directdml.learners.riesz.known import PropensityArm
 from directdml.report import words
 from directdml.results.overlap_population import ATOResult
+from directdml.study.capabilities import (
+    Arms,
+    Capabilities,
+    RowEffects,
+    has_binary_outcome,
+    variance_scores,
+)
 from directdml.study.estimand import UNCONFOUNDED, Answer, Description, Query
 from directdml.study.functional import constant
 from directdml.study.stage import Fitted
@@ -100,7 +108,11 @@ class ATO(OfTwoArms[ATOResult]):
             details=contrast.details,
             method=METHOD,
         )
-        return Query((effect, propensity), description, overlap.combine, ("one-step",))
+        pair = contrast.treated, contrast.control
+        arms = Arms(overlap.arm_means, "effect", (pair,), has_binary_outcome(effect))
+        declares = Capabilities(arms, overlap.row_effects, overlap.bias_scales)
+        stages = (effect, propensity)
+        return Query(stages, description, overlap.combine, ("one-step",), declares=declares)
 
 
 @dataclass(frozen=True)
@@ -146,17 +158,58 @@ class _Overlap:
             (arms == self.contrast.treated) * (1 - e) - (arms == self.contrast.control) * e
         )
 
-    def _rows(self, effect: Predictions, propensity: Predictions) -> RowScores:
-        """Weighting τ by (D − e)², and not by e·(1 − e), allows for e being estimated."""
-        variance = self.compared * (self.treated - np.clip(propensity.alpha[0], 0, 1)) ** 2
+    def _variance(self, stages: dict[str, Predictions]) -> Array:
+        """Weighting by (D − e)², and not by e·(1 − e), allows for e being estimated."""
+        propensity = np.clip(stages["propensity"].alpha[0], 0, 1)
+        return np.asarray(self.compared * (self.treated - propensity) ** 2)
+
+    def _rows(self, stages: dict[str, Predictions]) -> RowScores:
+        effect, variance = stages["effect"], self._variance(stages)
         value = effect.weights * effect.residual + variance * self.whole.functional(effect.gamma)
         return replace(RowScores.of(effect), value=value, population=variance)
 
+    def _rows_of_arm(self, stages: dict[str, Predictions], arm: int) -> RowScores:
+        of_arm, variance = stages["effect"].one_arm(arm), self._variance(stages)
+        term = [term.arm[0] for term in self.whole.terms].index(arm)
+        value = of_arm.weights * of_arm.residual + variance * of_arm.gamma[1 + term]
+        return replace(RowScores.of(of_arm), value=value, population=variance)
+
+    def arm_means(self, scores: Scores) -> list[Influence]:
+        repeats = scores.repeats()
+        return [
+            scores.average([self._rows_of_arm(stages, arm) for stages in repeats])
+            for arm in (self.contrast.treated, self.contrast.control)
+        ]
+
+    def row_effects(self, scores: Scores) -> list[RowEffects]:
+        repeats, scaled = scores.repeats(), []
+        for rows in map(self._rows, repeats):
+            mean_variance = self.whole.mean(rows.population)
+            population = rows.population / mean_variance
+            scaled.append(replace(rows.times(np.asarray(1 / mean_variance)), population=population))
+        problem = repeats[0]["effect"].problem
+        tilt = problem.population / problem.mean(problem.population)
+        predictions = [stages["effect"] for stages in repeats]
+        return [RowEffects(replace(problem, population=tilt), scaled, predictions)]
+
+    def _variance_scores(self, stages: dict[str, Predictions]) -> RowScores:
+        """σ², then ν² before α is divided by the mean of (D − e)², and then that mean."""
+        effect, variance = stages["effect"], self._variance(stages)
+        terms = tuple(replace(term, coef=term.coef * variance) for term in self.whole.terms)
+        scores = variance_scores(replace(effect, problem=replace(effect.problem, terms=terms)))
+        population = np.vstack([scores.population, np.ones(len(variance))])
+        return RowScores.plain(effect.problem, np.vstack([scores.value, variance]), population)
+
+    def bias_scales(self, scores: Scores) -> list[Influence]:
+        """The population is held fixed: it is the overlap on the covariates that were measured."""
+        means = scores.average([self._variance_scores(stages) for stages in scores.repeats()])
+        return [means.apply(lambda mean: np.array([mean[0], mean[1] / mean[2] ** 2]))]
+
     def combine(self, scores: Scores) -> Answer:
         repeats, whole = scores.repeats(), self.whole
-        numbers = scores.average(
-            [self._rows(each["effect"], each["propensity"]) for each in repeats]
-        )
+        numbers = scores.average([self._rows(stages) for stages in repeats])
+        if scores.groups is not None:
+            return Answer(numbers)
         tilt = np.mean([each["effect"].problem.population for each in repeats], axis=0)
         everyone, overlap = (Scaler.fit(whole.x, whole.weight * w) for w in (1.0, tilt))
         population = {"everyone": everyone.centre, "overlap": overlap.centre}
@@ -164,8 +217,8 @@ class _Overlap:
         facts = [("Population", f"in effect {share:.0%} of the rows")]
         shifts = np.abs(overlap.centre - everyone.centre) / everyone.scale
         for j in np.argsort(-shifts)[:3]:
-            own, of_all = words.number(overlap.centre[j]), words.number(everyone.centre[j])
-            facts.append((f"Its mean {whole.schema.names[j]}", f"{own} (all rows {of_all})"))
+            mean, of_all = words.number(overlap.centre[j]), words.number(everyone.centre[j])
+            facts.append((f"Its mean {whole.schema.names[j]}", f"{mean} (all rows {of_all})"))
         cautions: list[Caution] = []
         if any(np.any(np.abs(each["propensity"].alpha[0] - 0.5) > 0.5) for each in repeats):
             cautions.append(

@@ -16,6 +16,7 @@ from directdml.inference.intervals import quantile
 from directdml.inference.row_scores import RowScores
 from directdml.inference.scores import Scores
 from directdml.results.quantiles import QuantileEffectResult
+from directdml.study.capabilities import Arms, Capabilities, Lacks
 from directdml.study.estimand import Answer, Description, OfTreatment, Query
 from directdml.study.stage import Fitted
 from directdml.study.study import Study
@@ -108,8 +109,20 @@ class QuantileEffect(OfTreatment[QuantileEffectResult]):
             details={**contrast.details, "q": levels},
             method=METHOD,
         )
-        caused = (("outcome", whole),)
-        return Query((stage,), description, quantiles.combine, ("one-step",), also_caused=caused)
+        pair = contrast.treated, contrast.control
+        declares = Capabilities(
+            Arms(quantiles.of_arms, STAGE, (pair,), noun="quantile"),
+            Lacks("a difference of quantiles is not an average of the rows' effects"),
+            Lacks("the bound is for a mean, and a quantile is not one"),
+        )
+        return Query(
+            (stage,),
+            description,
+            quantiles.combine,
+            ("one-step",),
+            also_caused=(("outcome", whole),),
+            declares=declares,
+        )
 
 
 @dataclass(frozen=True)
@@ -187,7 +200,8 @@ class _Quantiles:
 
     def _of_arm(self, scores: Scores, role: str, arm: int) -> Influence:
         whole, levels = self.whole, np.array(self.levels)
-        share = whole.weight / whole.weight.sum()
+        weight = whole.weight * scores.in_subgroup(whole)
+        share = weight / weight.sum()
         repeats = [each[STAGE].one_arm(arm) for each in scores.repeats()]
         solved, rows = [], []
         for predictions in repeats:
@@ -207,7 +221,7 @@ class _Quantiles:
         # The repeats' spread is already in the margins, so they are given one estimate.
         estimate = np.median([each.quantiles(heights) for each, heights in solved], axis=0)
         numbers = chances.moved(np.tile(estimate, (len(repeats), 1)), np.diag(-slopes))
-        weights = whole.weight * repeats[0].weights
+        weights = weight * repeats[0].weights
         beyond = np.minimum(levels, 1 - levels) * weights.sum() ** 2 / (weights @ weights)
         return replace(
             numbers.labelled(self.levels, "q"),
@@ -235,9 +249,12 @@ class _Quantiles:
             for k in range(len(self.levels))
         )
 
-    def combine(self, scores: Scores) -> Answer:
+    def of_arms(self, scores: Scores) -> list[Influence]:
         arms = {"treated": self.contrast.treated, "control": self.contrast.control}
-        quantiles = {role: self._of_arm(scores, role, arm) for role, arm in arms.items()}
+        return [self._of_arm(scores, role, arm) for role, arm in arms.items()]
+
+    def combine(self, scores: Scores) -> Answer:
+        quantiles = dict(zip(("treated", "control"), self.of_arms(scores), strict=True))
         identity = np.eye(len(self.levels))
         both = Influence.join(list(quantiles.values()))
         effects = both.linear(np.hstack([identity, -identity])).labelled(self.levels, "q")
