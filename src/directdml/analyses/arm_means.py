@@ -11,6 +11,7 @@ from scipy.special import logit
 from directdml.arrays.problem import Array
 from directdml.errors import DataError
 from directdml.estimation.fit import Fit
+from directdml.inference.components import SAMPLE_SPLITS
 from directdml.inference.estimate import NEGLIGIBLE
 from directdml.inference.influence import Influence
 from directdml.study.capabilities import Arms, require
@@ -30,13 +31,12 @@ def with_arm_stages(fit: Fit) -> Fit:
 def _from_repeats(mean: Influence, chosen: Array) -> Influence:
     """The mean over the chosen repeats. The spread of all the repeats stays in its variance."""
     centre = mean.estimates[chosen].mean(axis=0)
-    bias = mean.bias.copy()
-    bias[..., -1] += mean.estimates - centre
-    return replace(mean, estimates=np.broadcast_to(centre, mean.estimates.shape), bias=bias)
+    widened = mean.plus(SAMPLE_SPLITS, mean.estimates - centre)
+    return replace(widened, estimates=np.broadcast_to(centre, mean.estimates.shape))
 
 
 def adding_up_to(contrast: Influence, means: list[Influence]) -> list[Influence]:
-    """The treated and control values, with their repeats combined so that they differ by `contrast`.
+    """The treated and control values, with repeats combined so that they differ by `contrast`.
 
     One estimate is the median over the repeats, and a difference of medians is not the median of
     the differences. So both values come from the one or two repeats that give that median.

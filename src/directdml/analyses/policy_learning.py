@@ -23,6 +23,7 @@ from directdml.arrays.splits import design_effect
 from directdml.diagnostics.checks import interval_cautions
 from directdml.errors import Caution, DataError, EstimationWarning, listing
 from directdml.estimation.fit import Fit
+from directdml.inference.components import LEARNT_RULE
 from directdml.inference.influence import Influence
 from directdml.inference.row_scores import RowScores
 from directdml.spelling import argument, call
@@ -124,9 +125,7 @@ def _held_out_gain(
         gain = _summed([s.times(change) for s, change in zip(by_arm, changes, strict=True)])
         values = np.array([np.zeros(len(rows)), *(scores.value for scores in by_arm)])
         noise = np.std(values[chosen, rows] - values[instead_of, rows], axis=0)
-        if gain.unseen_noise is not None:
-            noise = np.hypot(noise, gain.unseen_noise)
-        repeats.append(replace(gain, unseen_noise=noise))
+        repeats.append(gain.with_noise(LEARNT_RULE, noise))
     found = effect.mean(repeats)
     # A rule that gives an arm to a few rows has few events in it, and that seldom matters.
     seen = effect.mean([replace(scores, trials=None) for scores in repeats])

@@ -13,6 +13,7 @@ from scipy.special import xlogy
 from directdml.analyses.effect_scores import Effect
 from directdml.analyses.support import rows_by_arm
 from directdml.arrays.problem import Array
+from directdml.inference.components import LEARNT_RULE
 from directdml.inference.influence import Influence
 from directdml.inference.row_scores import RowScores
 
@@ -91,7 +92,7 @@ class Ranking:
             population = rows.population * self.prediction**2
             slope = (rows.weight @ rows.value) / max(rows.weight @ population, 1e-300)
             noise = rows.value - slope * population
-            repeats.append(replace(rows, population=population, unseen_noise=noise))
+            repeats.append(replace(rows, population=population).with_noise(LEARNT_RULE, noise))
         return self.effect.mean(repeats)
 
     def groups(self) -> tuple[Influence, Array]:
@@ -135,7 +136,10 @@ class Ranking:
         doubt = CLEAR_T * error / abs(estimate) if abs(estimate) > CLEAR_T * error else 1.0
         noises = [doubt * (rows.value - estimate * rows.population) for rows in repeats]
         return self.effect.mean(
-            [replace(rows, unseen_noise=noise) for rows, noise in zip(repeats, noises, strict=True)]
+            [
+                rows.with_noise(LEARNT_RULE, noise)
+                for rows, noise in zip(repeats, noises, strict=True)
+            ]
         )
 
     def curve(self, kind: RateKind) -> pd.DataFrame:

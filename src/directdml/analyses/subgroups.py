@@ -1,222 +1,261 @@
-"""The estimand within subgroups, with pointwise and simultaneous intervals."""
+"""Any question's answer within subgroups, with their joint covariance.
+
+A subgroup's answer is the question's own map, applied to the means of the row scores in that
+subgroup (Semenova and Chernozhukov, 2021). The functions behind the scores were fitted to the whole
+table, so a small subgroup borrows its adjustment from the rest. Only a question that declares
+`bind_subgroup` is fitted again.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from directdml.analyses.effect_scores import SeveralArms
-from directdml.analyses.features import baseline_column, read_quantity
-from directdml.analyses.support import rows_by_arm, support_cautions
-from directdml.arrays.problem import Array, Problem
-from directdml.arrays.splits import scramble
-from directdml.compute.parts import Parts
+from directdml.analyses import arm_means, subgroup_counts
+from directdml.analyses.grouping import Grouping
+from directdml.analyses.support import support_cautions
+from directdml.arrays.problem import Array
 from directdml.diagnostics.checks import interval_cautions
-from directdml.errors import Caution, DataError, EstimationWarning, require_count
+from directdml.errors import Caution, DataError, EstimationWarning, listing, reworded
 from directdml.estimation.fit import Fit
-from directdml.inference.scores import Subgroups
-from directdml.tables.chunks import Chunk
-from directdml.tables.columns import NumberReader, Summary, is_quantity
-from directdml.tables.frames import find_column, with_index_levels
-from directdml.tables.labels import Levels
+from directdml.inference.influence import Influence
+from directdml.inference.scores import Scores, Subgroups
+from directdml.study.capabilities import Arms, Lacks
+from directdml.study.estimand import Answer
 
-BinsOption = int | Sequence[float] | None
-MOST_GROUPS = 50
-MOST_UNCUT_VALUES = 20
-QUARTILES = 4
-
-
-def _column_with_weights(column: Hashable, chunk: Chunk) -> pd.DataFrame:
-    """Each row's "value" and sampling "weight", by its position in the table."""
-    frame = with_index_levels([column], chunk.frame)
-    series = frame[find_column(frame.columns, column, "subgroups", "target sample")]
-    return series.set_axis(chunk.position).to_frame("value").assign(weight=chunk.weights)
-
-
-def _joined(parts: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    return [pd.concat(parts)]
-
-
-def _summary(part: pd.DataFrame) -> Summary:
-    return Summary.of(part["value"])
-
-
-def _read_as_quantity(reader: NumberReader, column: Hashable, part: pd.DataFrame) -> pd.DataFrame:
-    return part.assign(value=read_quantity(reader, part["value"].rename(column)))
-
-
-def _quantities_if_needed(
-    values: Parts[pd.DataFrame], column: Hashable, bins: BinsOption
-) -> Parts[pd.DataFrame]:
-    """Text that spells dates or numbers is read as such, unless its few values serve as labels."""
-    summary = values.total(_summary)
-    if summary.counts is None or (bins is None and len(summary.counts) <= MOST_UNCUT_VALUES):
-        return values
-    reader = summary.reader(column)
-    if reader is None:
-        return values
-    could_be_codes = reader.day_first is None and len(summary.counts) <= MOST_GROUPS
-    if could_be_codes and bins is None:
-        return values
-    return values.map(partial(_read_as_quantity, reader, column))
-
-
-def _distinct_and_sample(share: float, part: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
-    """Some distinct values with the two extremes, and a random `share` of the rows."""
-    distinct = part["value"].dropna().drop_duplicates()
-    if is_quantity(distinct) and len(distinct) > 1000:
-        distinct = distinct.sort_values().iloc[[*range(100), -2, -1]]
-    return distinct[:1000], part[scramble(part.index.to_numpy()) < share].dropna()
-
-
-def _cuttable(series: pd.Series) -> pd.Series:
-    """Periods, such as months, are cut by the dates on which they start."""
-    if isinstance(series.dtype, pd.PeriodDtype):
-        return series.dt.to_timestamp()
-    return series.astype(float) if series.dtype.kind == "b" else series
-
-
-def _just_below(lowest: Any) -> Any:
-    """A first edge that is easy to read. A bin holds its upper edge, and not its lower one."""
-    if isinstance(lowest, pd.Timestamp | pd.Timedelta):
-        return lowest - pd.Timedelta(days=1)
-    return min(round(float(lowest) - 0.001, 3), np.nextafter(float(lowest), -np.inf))
-
-
-def _quantile_edges(sample: pd.DataFrame, distinct: pd.Series, count: int) -> pd.Index:
-    """The edges of `count` groups that each hold the same sampling weight, ties permitting."""
-    sample, levels = sample.sort_values("value"), np.arange(1, count) / count
-    values, weights = _cuttable(sample["value"]), sample["weight"].to_numpy()
-    if np.ptp(weights) == 0:
-        quantiles = values.quantile(levels)
-    else:
-        shares = np.round(np.cumsum(weights) / weights.sum(), 9)
-        quantiles = values.iloc[np.searchsorted(shares, np.round(levels, 9))]
-    distinct = _cuttable(distinct).sort_values()
-    lowest, highest = distinct.iloc[[0, -1]]
-    inner = [edge for edge in quantiles.unique() if lowest < edge < highest]
-    if count > 1 and not inner:
-        # A point mass at one end holds every quantile, so it is set against all the other rows.
-        low, high = distinct.iloc[:2] if quantiles.iloc[0] == lowest else distinct.iloc[-2:]
-        inner = [low + (high - low) / 2]
-    return pd.Index([_just_below(lowest), *inner, highest])
+Scale = Literal["difference", "ratio"]
+ROUNDING = 1e6
+"""A standard error this many times the whole table's comes from dividing by a rounding error."""
 
 
 @dataclass(frozen=True)
-class _Grouping:
-    """Gives rows their group numbers. Missing values are a last group of their own."""
+class Pick:
+    """One number of an answer: that with a `label`, or else a `part` that is one number."""
 
-    column: Hashable
-    edges: object
-    levels: Levels
+    label: Hashable = None
+    part: str | None = None
 
-    def cut(self, series: pd.Series) -> pd.Series:
-        if self.edges is None:
-            return series
-        series = _cuttable(series)
+    def among(self, numbers: Influence) -> Influence | None:
+        if self.label not in numbers.labels:
+            return None
+        return numbers.take([numbers.labels.index(self.label)])
+
+    def of(self, answer: Answer) -> Influence | None:
+        """A subgroup may lack it, as it lacks a time that is beyond its follow-up."""
+        if self.part is None:
+            return self.among(answer.numbers)
+        part = answer.parts.get(self.part)
+        return part if isinstance(part, Influence) else None
+
+
+@dataclass(frozen=True)
+class _Estimated:
+    """What one subgroup gave: a value for each pick, and the arms' values behind the first."""
+
+    numbers: list[Influence | None]
+    means: tuple[float, ...] = (np.nan, np.nan)
+    cautions: tuple[Caution, ...] = ()
+
+
+def _in_or_out(group: int, codes: subgroup_counts.Codes) -> subgroup_counts.Codes:
+    return codes[0], (codes[1] != group).astype(np.intp)
+
+
+def _missing(like: Influence) -> Influence:
+    """A number that has no estimate, and so no standard error."""
+    return like.moved(np.full((len(like.estimates), 1), np.nan), np.zeros((1, 1)))
+
+
+def _not_estimable(text: str) -> Caution:
+    return EstimationWarning(text, code="subgroup-not-estimable")
+
+
+@dataclass(frozen=True)
+class SubgroupAnalysis:
+    """Some numbers of one fit's answer. With `arms`, the first one's two values are found too."""
+
+    fit: Fit
+    method: str
+    picks: Sequence[Pick]
+    arms: Arms | None = None
+    scale: Scale = "difference"
+
+    @cached_property
+    def _scores(self) -> Scores:
+        """Every subgroup reads the same predictions, so they are made once."""
+        fit = self.fit if self.arms is None else arm_means.with_arm_stages(self.fit)
+        scores = fit.orthogonal_scores(self.method)
+        kept = {name: [each.kept() for each in parts] for name, parts in scores.stages.items()}
+        return replace(scores, stages=kept)
+
+    @cached_property
+    def everyone(self) -> _Estimated:
+        return self._estimated(self.fit, self._scores)
+
+    def _place(self, pick: Pick) -> int:
+        return 0 if pick.part else self.fit.answer().numbers.labels.index(pick.label)
+
+    def _estimated(self, fit: Fit, scores: Scores) -> _Estimated:
+        answer = fit.query.answer(scores)
+        numbers = [pick.of(answer) for pick in self.picks]
+        if self.arms is None or numbers[0] is None:
+            return _Estimated(numbers, cautions=answer.cautions)
+        place = answer.numbers.labels.index(self.picks[0].label)
+        means = [mean.take([place]) for mean in arm_means.declared_arms(fit).means(scores)]
+        means = arm_means.adding_up_to(numbers[0], means)
+        cautions = answer.cautions
+        if self.scale == "ratio":
+            means = arm_means.compared_by_ratio(self.arms, means)
+            numbers = [arm_means.log_ratios(means) if arm_means.has_ratio(means)[0] else None]
+        return _Estimated(numbers, tuple(float(mean.estimate[0]) for mean in means), cautions)
+
+    def _in_group(self, groups: Subgroups, group: int) -> _Estimated:
+        fit, bind = self.fit, self.fit.query.capabilities.bind_subgroup
+        if bind is None:
+            subgroup = Subgroups(groups.codes.map(partial(_in_or_out, group)).kept(), 2, only=0)
+            return self._estimated(fit, replace(self._scores, groups=subgroup))
+        ((_, codes),) = groups.codes.gather("A subgroup of this estimand")
+        study = fit.study.where(codes == group).adjusting_for(fit.query.stages[0].covariates)
+        query = bind(study)
+        refit = Fit.run(fit.estimand, study, query, fit.learners, fit.splits, fit.seed, fit.n_jobs)
+        # The errors are summed into the whole table's units, which two subgroups may share.
+        estimated = self._estimated(refit, replace(refit.scores(), units=fit.study.units))
+        return replace(estimated, cautions=(*refit.cautions, *estimated.cautions))
+
+    def _is_usable(self, number: Influence | None, whole: Influence | None) -> bool:
+        if number is None or not np.isfinite(number.estimates).all():
+            return False
+        limit = np.inf if whole is None or not whole.std_error[0] else ROUNDING * whole.std_error[0]
+        return not number.std_error[0] > limit
+
+    def _checked(self, groups: Subgroups, group: int, has_rows: Array) -> _Estimated:
+        """One subgroup that cannot be estimated must not stop the others."""
+        if not has_rows.any():
+            return _Estimated([None] * len(self.picks))
         try:
-            edges = pd.to_datetime(self.edges) if series.dtype.kind == "M" else self.edges
-            cut = pd.cut(series, edges)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"The bins cannot cut {self.column!r}: {error}") from error
-        if (cut.isna() & series.notna()).any():
-            raise DataError(f"The bins do not cover every value of {self.column!r}.")
-        return cut
+            with np.errstate(all="ignore"):
+                estimated = self._in_group(groups, group)
+        except DataError as error:
+            failure = _not_estimable(f"There is no estimate. {error}")
+            return _Estimated([None] * len(self.picks), cautions=(failure,))
+        each = zip(estimated.numbers, self.everyone.numbers, has_rows, strict=True)
+        numbers = [n if rows and self._is_usable(n, whole) else None for n, whole, rows in each]
+        cautions = estimated.cautions
+        if any(number is None and rows for number, rows in zip(numbers, has_rows, strict=True)):
+            cautions = (*cautions, _not_estimable(self._why_not(estimated)))
+        return replace(estimated, numbers=numbers, cautions=cautions)
 
-    def __call__(self, part: pd.DataFrame) -> tuple[Array, Array]:
-        codes = self.levels.codes(self.cut(part["value"]))
-        return part.index.to_numpy(), np.where(codes < 0, len(self.levels), codes)
-
-
-def _grouping(
-    values: Parts[pd.DataFrame], column: Hashable, bins: BinsOption, n_rows: int
-) -> _Grouping:
-    """The quantiles are those of every row, unless the rows cannot be brought to one place."""
-    share = (values.most_units or n_rows) / n_rows
-    found, samples = zip(*values.each(partial(_distinct_and_sample, share)), strict=True)
-    distinct, sample = pd.concat(found).drop_duplicates(), pd.concat(samples)
-    grouping = _Grouping(column, None, Levels.of([]))
-    if bins is not None or (is_quantity(distinct) and len(distinct) > MOST_UNCUT_VALUES):
-        if not is_quantity(distinct):
-            raise DataError(f"Column {column!r} holds labels, so it cannot be cut into bins.")
-        grouping = replace(grouping, edges=bins)
-        if bins is None or np.ndim(bins) == 0:
-            count = QUARTILES if bins is None else require_count(bins, "bins")
-            if len(distinct) < 2:
-                raise DataError(f"Column {column!r} is constant, so it cannot be cut into bins.")
-            grouping = replace(grouping, edges=_quantile_edges(sample, distinct, count))
-        distinct = grouping.cut(pd.concat([distinct, sample["value"]])).drop_duplicates()
-    if distinct.dtype.kind != "O" or isinstance(distinct.dtype, pd.CategoricalDtype):
-        levels = Levels.of(distinct.sort_values())
-    else:
-        levels = Levels.of(distinct.sort_values(key=lambda labels: labels.astype(str)))
-    if len(levels) > MOST_GROUPS:
-        raise DataError(f"Column {column!r} has {len(levels)} levels. Merge them into fewer.")
-    return replace(grouping, levels=levels)
-
-
-def _census(n_groups: int, pair: tuple[Problem, tuple[Array, Array]]) -> tuple[Array, Array]:
-    """Each group's rows: all of them, and as `rows_by_arm` counts them."""
-    problem, (position, codes) = pair
-    group = codes[np.searchsorted(position, problem.position)]
-    return np.bincount(group, minlength=n_groups), rows_by_arm(problem, group, n_groups)
-
-
-def _each_estimate(
-    fit: Fit, column: Hashable, labels: list[Hashable], by_arm: Array
-) -> tuple[pd.Index, Array]:
-    """The label of each estimate in each group, and the rows of its scarcest arm."""
-    functional = fit.stage.functional
-    if not isinstance(functional, SeveralArms):
-        return pd.Index(labels, name=column, tupleize_cols=False), by_arm.min(axis=0)
-    (_, control), *others = functional.arm_codes.items()
-    fewest = [np.minimum(by_arm[1 + arm], by_arm[1 + control]) for _, arm in others]
-    pairs = [(arm, label) for arm, _ in others for label in labels]
-    index = pd.MultiIndex.from_tuples(pairs, names=[functional.treatment, column])
-    return index, np.concatenate(fewest)
-
-
-def by_group(
-    fit: Fit, method: str, name: object, bins: BinsOption, level: float
-) -> tuple[pd.DataFrame, list[Caution]]:
-    """The table of the estimand within each group of a column, and the cautions about it."""
-    study, column = fit.study, baseline_column(fit, name, "subgroups")
-    values = study.chunks.map(partial(_column_with_weights, column)).regrouped(_joined)
-    values = _quantities_if_needed(values, column, bins)
-    grouping = _grouping(values, column, bins, study.n_positions)
-    labels = [*grouping.levels.values, "(missing)"]
-    groups = Subgroups(values.map(grouping).kept(), len(labels))
-    first = fit.rows(fit.query.stages[0])
-    rows, by_arm = first.parts.zip(groups.codes).total(partial(_census, len(labels)))
-    present = np.flatnonzero(rows)
-    index, fewest = _each_estimate(fit, column, [labels[k] for k in present], by_arm[:, present])
-    if not fewest.any():
-        raise DataError(f"No subgroup of {column!r} has rows in every arm or sample.")
-
-    numbers = fit.query.answer(replace(fit.orthogonal_scores(method), groups=groups)).numbers
-    numbers = numbers.take(np.flatnonzero(np.resize(rows, len(numbers))))
-    numbers = numbers.labelled(range(len(index)), str(column))
-    usable = np.flatnonzero(fewest)
-    table = numbers.take(usable).summarise().table(level).reindex(range(len(index)))
-    table = table.assign(n=numbers.counts).set_axis(index)
-
-    cautions: list[Caution] = []
-    if column not in fit.query.stages[0].covariates:
-        cautions.append(
-            EstimationWarning(
-                f"{column!r} is not a covariate, so nothing was adjusted within its groups. "
-                "Add it to the covariates if it may affect the treatment.",
-                code="not-adjusted-for",
+    def _why_not(self, estimated: _Estimated) -> str:
+        if self.scale == "ratio" and np.isfinite(estimated.means).all():
+            return (
+                "An arm has no events, or a mean that is not clearly above zero, so there is no "
+                "ratio. The difference can still be reported."
             )
+        return "The rows do not identify all that was asked for, so an estimate is missing."
+
+    def _arm_table(self, groups: Subgroups, estimated: list[_Estimated]) -> pd.DataFrame:
+        if self.arms is None:
+            return pd.DataFrame(index=range(groups.count))
+        table = subgroup_counts.arm_counts(self.fit, self.arms, self._place(self.picks[0]), groups)
+        table[["treated_mean", "control_mean"]] = [each.means for each in estimated]
+        return table.drop(columns="population").sort_index(
+            axis=1, key=lambda names: names.str.startswith("control"), kind="stable"
         )
-    names = list(index)
-    if index.nlevels > 1:
-        names = [f"{group} under {arm}" for arm, group in index]
-    cautions += interval_cautions(numbers.labelled(names, str(column)).take(usable))
-    subject = f"The subgroups {{}} of {column!r}"
-    return table, cautions + support_cautions(subject, names, fewest, "and so no estimate")
+
+    def of_column(self, grouping: Grouping) -> Answer:
+        """Its numbers are labelled by pick and then by level. Its note is the table of the arms."""
+        column, levels, groups = grouping.column, grouping.labels, grouping.of(self.fit)
+        subgroup_counts.require_constant_within_units(self.fit, column, groups)
+        arms = self.fit.query.capabilities.arms
+        by_pair = not isinstance(arms, Lacks) and len(arms.pairs) > 1
+        places = [self._place(pick) if by_pair else 0 for pick in self.picks]
+        counted = {k: subgroup_counts.fewest_rows(self.fit, k, groups) for k in set(places)}
+        fewest = np.array([counted[place] for place in places])
+        estimated = [self._checked(groups, g, fewest[:, g] > 0) for g in range(groups.count)]
+
+        each = [group.numbers[k] for k in range(len(self.picks)) for group in estimated]
+        known = np.flatnonzero([number is not None for number in each])
+        subject = f"The subgroups {{}} of {column!r}"
+        cautions = _shared_cautions(column, levels, estimated, self.everyone.cautions)
+        cautions += support_cautions(subject, levels, fewest.min(axis=0), "and so no estimate")
+        usable = next((number for number in each if number is not None), None)
+        if usable is None:
+            cause = cautions[-1] if fewest.any() else "None has rows in every arm or sample."
+            raise DataError(f"No subgroup of {column!r} has an estimate. {cause}")
+        numbers = Influence.join([_missing(usable) if n is None else n for n in each])
+        sizes = np.resize(subgroup_counts.group_sizes(groups), len(each))
+        counts = [size if n is None else n.counts[0] for n, size in zip(each, sizes, strict=True)]
+        numbers = replace(numbers, counts=np.array(counts))
+
+        labels: list[Hashable] = [(pick.label, level) for pick in self.picks for level in levels]
+        names = levels if len(self.picks) == 1 else labels
+        cautions += interval_cautions(numbers.labelled(names, str(column)).take(known))
+        cautions += _unadjusted_cautions(self.fit, column)
+        notes = {"arms": self._arm_table(groups, estimated).to_dict("list")}
+        return Answer(numbers.labelled(labels), notes=notes, cautions=tuple(cautions))
+
+    def of_columns(self, groupings: Sequence[Grouping]) -> Answer:
+        """The one pick in every subgroup, labelled by column and level, and in the whole table.
+
+        The note "arms" has a row for each subgroup, and a last one for the whole table.
+        """
+        answers = [self.of_column(grouping) for grouping in groupings]
+        labels = [(grouping.column, level) for grouping in groupings for level in grouping.labels]
+        numbers = Influence.join([answer.numbers for answer in answers])
+        tables = [pd.DataFrame(answer.notes["arms"]) for answer in answers]
+        everyone = tables[0].sum().to_frame().T
+        if self.arms is not None:
+            everyone[["treated_mean", "control_mean"]] = [self.everyone.means]
+        (overall,) = self.everyone.numbers
+        return Answer(
+            numbers.labelled(labels, "column", "level"),
+            parts={} if overall is None else {"overall": overall.labelled([None])},
+            notes={"arms": pd.concat([*tables, everyone]).to_dict("list")},
+            cautions=tuple(caution for answer in answers for caution in answer.cautions),
+        )
+
+
+def _shared_cautions(
+    column: Hashable, levels: list[Hashable], estimated: list[_Estimated], told: Sequence[Caution]
+) -> list[Caution]:
+    """The subgroups' cautions. One that several share is given once, unless it was already told."""
+    alike: dict[str, tuple[Caution, list[Hashable]]] = {}
+    for level, group in zip(levels, estimated, strict=True):
+        for caution in group.cautions:
+            if str(caution) not in map(str, told):
+                alike.setdefault(str(caution), (caution, []))[1].append(level)
+    return [
+        reworded(caution, f"For {column} {listing(dict.fromkeys(touched))}: {caution}")
+        for caution, touched in alike.values()
+    ]
+
+
+def _unadjusted_cautions(fit: Fit, column: Hashable) -> list[Caution]:
+    """A subgroup that is fitted afresh is adjusted within itself, whatever the covariates are."""
+    absorbed = [factor.column for factor in fit.study.fixed_effects]
+    is_adjusted = column in (*fit.query.stages[0].covariates, *absorbed)
+    if is_adjusted or fit.query.capabilities.bind_subgroup is not None:
+        return []
+    return [
+        EstimationWarning(
+            f"{column!r} is not a covariate, so nothing was adjusted within its groups. "
+            "Add it to the covariates if it may affect the treatment.",
+            code="not-adjusted-for",
+        )
+    ]
+
+
+def by_group(fit: Fit, method: str, grouping: Grouping) -> Answer:
+    """Every number of the answer in each group of one column."""
+    whole, column = fit.answer().numbers, grouping.column
+    picks = [Pick(label) for label in whole.labels]
+    answer = SubgroupAnalysis(fit, method, picks).of_column(grouping)
+    numbers = answer.numbers.labelled(answer.numbers.labels, ", ".join(whole.axis), str(column))
+    if whole.labels == (None,):
+        numbers = numbers.labelled(grouping.labels, str(column))
+    return Answer(numbers, cautions=answer.cautions)

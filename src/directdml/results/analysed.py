@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from directdml.analyses.arm_means import arm_means
+from directdml.analyses.grouping import BinsOption, read_grouping
 from directdml.analyses.projection import project
 from directdml.analyses.sensitivity import Sensitivity, analyse
-from directdml.analyses.subgroups import BinsOption, by_group
+from directdml.analyses.subgroups import by_group
 from directdml.errors import ConvergenceError, DataError, issue
 from directdml.inference.estimate import (
     Estimate,
@@ -55,7 +56,8 @@ class HasAnalyses(BaseResult):
             One row for each group, with the columns of `ResultSet.table`.
         """
         with self._workers():
-            groups, cautions = by_group(self._fit, self._method, column, bins, check_level(level))
+            answer = by_group(self._fit, self._method, read_grouping([self._fit], column, bins))
+        groups, cautions = answer.numbers.summarise().table(level), answer.cautions
         title = f"Subgroups by {groups.index.name}"
         self._keep(title, table=groups, level=level, cautions=issue(cautions))
         return groups

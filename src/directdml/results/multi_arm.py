@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from directdml.analyses.subgroups import BinsOption, by_group
+from directdml.analyses.grouping import BinsOption, read_grouping
+from directdml.analyses.subgroups import by_group
 from directdml.errors import issue
-from directdml.inference.intervals import check_level
 from directdml.report import page, plots, sections, words
 from directdml.report.record import Record
 from directdml.results.cate import CATE
@@ -119,7 +119,8 @@ class MultiArmResult(ByArm, estimand="MultiArm"):
         """
         method = str(self.settings["method"])
         with self._workers():
-            groups, cautions = by_group(self._fit, method, column, bins, check_level(level))
+            answer = by_group(self._fit, method, read_grouping([self._fit], column, bins))
+        groups, cautions = answer.numbers.summarise().table(level), answer.cautions
         title = f"Subgroups by {groups.index.names[-1]}"
         self._keep(title, table=groups, level=level, cautions=issue(cautions))
         return groups

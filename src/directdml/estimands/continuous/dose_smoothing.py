@@ -13,6 +13,7 @@ from scipy.special import chdtri
 
 from directdml.arrays.problem import Array
 from directdml.estimands.continuous.dose_splines import Spline, splines
+from directdml.inference.components import SMOOTHING_BIAS
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
@@ -116,5 +117,4 @@ class Smoother:
         if reference is spline:
             return curve, spline
         distance = curve.estimate - self.fit(reference, at).estimate
-        in_each_repeat = np.broadcast_to(distance, curve.estimates.shape)
-        return replace(curve, bias=np.dstack([curve.bias, in_each_repeat])), spline
+        return curve.plus(SMOOTHING_BIAS, distance), spline

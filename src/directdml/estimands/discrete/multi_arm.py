@@ -122,18 +122,11 @@ def _against_control(arm: int, control: int, every_arm: Predictions) -> Predicti
         replace(problem.terms[a], coef=signs[a] * problem.terms[a].coef) for a in (arm, control)
     )
     points = [0, 1 + arm, 1 + control]
-    bias, noise, leverage = (
-        None if values is None else signs[problem.arm] * values
-        for values in (every_arm.bias, every_arm.unseen_noise, every_arm.leverage_term)
-    )
     return replace(
-        every_arm,
+        every_arm.with_additions_times(signs[problem.arm]),
         problem=replace(problem, arms=arms, terms=terms),
         gamma=every_arm.gamma[points],
         alpha=(signs[problem.point_arms] * every_arm.alpha)[points],
-        bias=bias,
-        unseen_noise=noise,
-        leverage_term=leverage,
         unlimited_alpha=(signs[problem.point_arms] * every_arm.without_cap().alpha)[points],
     )
 
