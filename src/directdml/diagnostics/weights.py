@@ -175,7 +175,7 @@ def _is_average_effect(fit: Fit) -> bool:
     """Whether the answer is a difference between the mean outcomes of a table's only two arms."""
     sample = fit.stage.rows.tuning_sample
     has_two_arms = len(sample.arms) == 2 and sample.contrasted_arms is not None
-    return fit.is_linear and has_two_arms and sample.baseline is None
+    return fit.query.is_one_functional and has_two_arms and sample.baseline is None
 
 
 def stage_weights(fit: Fit) -> list[StageWeights]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from directdml.estimation.learners import LINEAR, Learners
 from directdml.inference.predictions import Predictions, Scorer, averaged
 from directdml.inference.scores import Scores
 from directdml.inference.tmle import fluctuated, solve_fluctuation
+from directdml.study.capabilities import Arms
 from directdml.study.estimand import Answer, Estimand, Query
 from directdml.study.stage import Stage
 from directdml.study.study import Study
@@ -97,10 +98,15 @@ class Fit:
         """The stage whose weights stand for the fit. A linear functional has only one."""
         return self.query.stages[self.query.weights_of]
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the answer is the mean of a single stage's score."""
-        return self.query.combine is None and self.stage.alpha_problem is None
+    @cached_property
+    def with_further_stages(self) -> Fit:
+        """The same fit, with the stages that only its arms' means need."""
+        arms = self.query.capabilities.arms
+        assert isinstance(arms, Arms)
+        query = replace(self.query, stages=(*self.query.stages, *arms.further_stages))
+        return Fit.run(
+            self.estimand, self.study, query, self.learners, self.splits, self.seed, self.n_jobs
+        )
 
     @property
     def capped_share(self) -> float:

@@ -261,7 +261,9 @@ def describe_missing_values(fit: Fit) -> Record:
     return {
         "rows_left_out": int(study.n_given[0] - study.n_rows),
         "imputed": list(imputed),
-        "outcomes_kept": bool(fit.is_linear and study.has_missing_outcomes()),
+        # An outcome that is blank by design, as after an earlier event, is not missing.
+        "outcomes_kept": study.has_missing_outcomes()
+        and "outcome" not in fit.estimand.roles_that_may_be_missing(),
     }
 
 

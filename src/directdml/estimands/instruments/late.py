@@ -11,6 +11,7 @@ import numpy as np
 from directdml.errors import DataError
 from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.discrete.attrition import ArmOutcomes
+from directdml.estimands.discrete.compliers import complier_capabilities
 from directdml.estimands.instruments.ratio import instrumented, unrelated
 from directdml.inference.scores import Scores
 from directdml.results.instruments import LATEResult
@@ -118,7 +119,10 @@ class LATE(OfTreatment[LATEResult]):
         methods = ("one-step",) if reduced.inner else ("one-step", "tmle")
         ratio = partial(_ratio, coding.column, float(np.ptp(taken.y)), reduced)
         caused = (("treatment", taken),)
-        return Query((*stages, first), description, ratio, methods, also_caused=caused)
+        declares = complier_capabilities(reduced, stages, first)
+        return Query(
+            (*stages, first), description, ratio, methods, also_caused=caused, declares=declares
+        )
 
 
 def _ratio(

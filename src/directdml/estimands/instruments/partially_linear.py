@@ -9,7 +9,14 @@ from typing import cast
 
 import numpy as np
 
-from directdml.analyses.partialling import FOLLOW_UP, INSTRUMENT, OUTCOME, TREATMENT, slope_scores
+from directdml.analyses.partialling import (
+    FOLLOW_UP,
+    INSTRUMENT,
+    OUTCOME,
+    TREATMENT,
+    slope_capabilities,
+    slope_scores,
+)
 from directdml.arrays.problem import Arm, Array, Problem
 from directdml.errors import DataError, listing
 from directdml.estimands.instruments import regressions
@@ -141,6 +148,7 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
             model.combine,
             ("one-step",),
             weights_of=len(stages),
+            declares=slope_capabilities(name, is_instrumented=bool(columns)),
             also_caused=(("outcome", whole),) if whole.missing_outcome.any() else (),
         )
 

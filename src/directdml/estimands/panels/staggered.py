@@ -22,6 +22,7 @@ from directdml.estimands.panels.timing import Timing
 from directdml.inference.units import Units
 from directdml.results.panels import StaggeredDiDResult
 from directdml.spelling import option
+from directdml.study.capabilities import Capabilities, Lacks
 from directdml.study.estimand import PARALLEL_TRENDS, Description, Estimand, Query
 from directdml.study.functional import LinearFunctional
 from directdml.study.study import Study
@@ -143,6 +144,13 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
             plan.answer,
             ("one-step",),
             split_on=Rows.of(design.members),
+            declares=Capabilities(
+                Lacks("each cell compares changes, and cohorts have no common level to report"),
+                Lacks("a unit has a score in each of many cells, and none for one effect"),
+                Lacks("each cell has a regression and weights of its own"),
+                # Trends are assumed parallel within the subgroup, so its controls must be its own.
+                bind_subgroup=self.bind,
+            ),
             weights_of=[stage.diagnosed for stage in plan.stages].index(True),
         )
 
