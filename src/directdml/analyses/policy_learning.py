@@ -62,7 +62,7 @@ def _costs_by_arm(effects: list[Effect], cost: Cost) -> list[object]:
         raise DataError(
             f"A cost for each arm needs {call('MultiArm')}. Give one number or one column."
         )
-    arms = Levels.of(effect.arm for effect in effects)
+    arms = Levels.of_arms(effect.arm for effect in effects)
     places = arms.codes(pd.Series(list(cost), dtype=object)).tolist()
     if sorted(places) != list(range(len(effects))):
         raise DataError(

@@ -140,7 +140,7 @@ class CATE:
             raise DataError(
                 f"This CATE is of one treatment. Only {call('MultiArm')} has one for each arm."
             )
-        place = Levels.of(self._arms).find(arm, self._treatment, "arm")
+        place = Levels.of_arms(self._arms).find(arm, self._treatment, "arm")
         label, own = list(self._arms)[place], copy(self)
         own._arms, own._by_arm = {label: self._arms[label]}, False
         return own

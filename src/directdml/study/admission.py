@@ -19,8 +19,9 @@ from directdml.study.roles import spoken
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import PLAIN_NUMBERS, is_missing
 from directdml.tables.frames import name_rows
+from directdml.tables.labels import missing_spellings
 from directdml.tables.outcomes import read_weights
-from directdml.tables.text import MISSING, MISSING_NUMBER, missing_words
+from directdml.tables.text import MISSING_NUMBER
 
 Columns = Mapping[str, Hashable]
 """The column of each role."""
@@ -28,18 +29,9 @@ Required = Mapping[str, frozenset[str]]
 """The roles that a row must have a value for, each with its spellings of a missing value."""
 
 
-def spellings_of_missing(series: pd.Series) -> frozenset[str]:
-    """Beside numbers "none" is a missing value; beside other words it is a label."""
-    if series.dtype.kind != "O":
-        return MISSING
-    shares = series.dropna().astype(str).value_counts(normalize=True)
-    is_number = pd.to_numeric(shares.index.to_series(), errors="coerce").notna()
-    return MISSING_NUMBER if shares[is_number].sum() > 0.5 else missing_words(shares.index)
-
-
 def spellings_of_no_name(series: pd.Series) -> frozenset[str]:
-    """The same for a column of names, such as clusters. Among other words, "NA" is a name."""
-    words = spellings_of_missing(series)
+    """What is missing in a column of names, such as clusters. Among other words, "NA" is a name."""
+    words = missing_spellings([series])
     return words if words is MISSING_NUMBER else words - {"na"}
 
 

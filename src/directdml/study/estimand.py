@@ -13,6 +13,7 @@ from directdml.errors import Caution, DataError
 from directdml.inference.influence import Influence
 from directdml.inference.scores import METHODS, Scores
 from directdml.study.capabilities import Capabilities, of_linear_functional
+from directdml.study.role_labels import RoleLabels
 from directdml.study.stage import Stage
 from directdml.study.study import Study, open_study
 from directdml.tables.frames import TableLike
@@ -142,6 +143,10 @@ class Estimand(ABC, Generic[ResultType]):
         """The roles in which a missing value does not leave the row out."""
         return ()
 
+    def role_labels(self) -> tuple[RoleLabels, ...]:
+        """The labels that the user named, and the roles that share a coding."""
+        return ()
+
     def default_cluster(self) -> Hashable:
         return None
 
@@ -165,6 +170,13 @@ class Estimand(ABC, Generic[ResultType]):
 @dataclass(frozen=True)
 class OfTreatment(Estimand[ResultType]):
     treatment: Hashable
+
+    is_for_mean_effects: ClassVar[bool] = False
+    """Whether `MultiArm` or `AME` asks the same question of a treatment with more levels."""
+
+    def role_labels(self) -> tuple[RoleLabels, ...]:
+        named = tuple(getattr(self, name, None) for name in ("treated", "control", "level"))
+        return (RoleLabels(("treatment",), named, self.is_for_mean_effects),)
 
     def roles(self) -> dict[str, object]:
         return {"treatment": self.treatment}
@@ -227,6 +239,7 @@ def study_for(
         estimand.second_sample(),
         wanted,
         may_be_missing,
+        labels_of_roles=estimand.role_labels(),
         covariates=covariates,
         categorical=categorical,
         missing=missing,

@@ -19,7 +19,6 @@ from directdml.study.admission import (
     Required,
     admit,
     count_rows,
-    spellings_of_missing,
     spellings_of_no_name,
 )
 from directdml.study.exclusions import Exclusions, Flow
@@ -27,6 +26,7 @@ from directdml.study.factors import FactorReader
 from directdml.study.functional import LinearFunctional
 from directdml.study.groupings import one_role_each, with_combinations
 from directdml.study.nesting import nests_in_clusters
+from directdml.study.role_labels import RoleLabels, read_role_labels
 from directdml.study.sampling_units import look_alike_notices, read_strata, read_units
 from directdml.study.stage import Stage
 from directdml.study.translation import align_target, translate, translated_rows
@@ -82,6 +82,8 @@ class Study:
         How many of those that take part lack the outcome.
     columns, required
         The column of each role, and the roles that a row must have a value for.
+    role_labels
+        For each role, the labels that the user named and the spellings of a missing value.
     admit, checksum
         What keeps a chunk's rows that take part, and a number that tells one set of them from
         another.
@@ -105,6 +107,7 @@ class Study:
     flow: Flow
     columns: dict[str, Hashable]
     required: Required
+    role_labels: Mapping[str, RoleLabels]
     admit: Callable[[Chunk], Chunk]
     checksum: int
     n_missing_outcomes: int
@@ -139,7 +142,7 @@ class Study:
         return self.chunks.gather(what)[0]
 
     def levels(self, role: str) -> Treatment:
-        return Treatment.read(self.chunks, self.columns[role], role)
+        return Treatment.read(self.chunks, self.columns[role], role, self.role_labels.get(role))
 
     def has_missing_outcomes(self) -> bool:
         return self.n_missing_outcomes > 0
@@ -224,7 +227,7 @@ class Study:
         naming = ("cluster", "second cluster", "stratum")
         categories = [self.columns[role] for role in naming if role in self.columns]
         categories += self.categorical
-        words = {column: spellings_of_missing(head[column]) for column in outcomes}
+        words = {column: self.role_labels[str(outcome)].missing for column in outcomes}
         census = partial(_census, functional, needed, categories, words)
         summaries, of_outcome, sizes, missing = chunks.total(census)
         encoder, reader = self._encoder(functional, needed, list(summaries)), None
@@ -232,7 +235,7 @@ class Study:
             arms = self._arms_with_missing_outcomes(functional, outcomes, also, sizes, missing)
             functional = replace(functional, arms=arms)
             event = self.event if outcome == "outcome" else None
-            reader = Outcome.fit(outcomes[0], of_outcome, event, str(outcome))
+            reader = Outcome.fit(outcomes[0], of_outcome, event, str(outcome), words[outcomes[0]])
             if len(outcomes) > 1:
                 reader = reader.since(outcomes[1])
         to_problem = partial(
@@ -310,6 +313,7 @@ def open_study(
     wanted: Mapping[str, object],
     may_be_missing: Collection[str],
     *,
+    labels_of_roles: Sequence[RoleLabels] = (),
     covariates: object,
     categorical: object,
     missing: str,
@@ -332,11 +336,12 @@ def open_study(
     columns = roles.assign_roles(head, wanted)
     needed = [role for role in columns if role not in (*roles.DESIGN, *may_be_missing)]
     needed.sort(key=lambda role: role != "outcome")
-    required = {role: spellings_of_missing(head[columns[role]]) for role in needed}
+    role_labels = read_role_labels(head, columns, labels_of_roles, event)
+    required = {role: role_labels[role].missing for role in needed}
     for role in roles.FIXED_EFFECTS:
         if role in columns:
             required[role] = spellings_of_no_name(head[columns[role]])
-    outcome_words = spellings_of_missing(head[columns["outcome"]]) if "outcome" in columns else None
+    outcome_words = role_labels["outcome"].missing if "outcome" in columns else None
     flow, n_missing_outcomes, checksum, mean_weights, notices = count_rows(
         given, columns, required, outcome_words, missing, has_target=target is not None
     )
@@ -357,6 +362,7 @@ def open_study(
         flow=flow,
         columns=columns,
         required=required,
+        role_labels=role_labels,
         admit=admitted,
         checksum=checksum,
         n_missing_outcomes=n_missing_outcomes,

@@ -189,6 +189,7 @@ class MultiArm(OfTreatment[MultiArmResult]):
     """
 
     result_class = MultiArmResult
+    is_for_mean_effects = True
     control: Hashable = None
 
     def _guessed_control_notices(

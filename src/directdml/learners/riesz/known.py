@@ -74,7 +74,7 @@ class _Design:
     def _given(self, problem: Problem, arms: tuple[Arm, ...]) -> dict[int, Array]:
         treated = _treated_arm(arms)
         if isinstance(self.p, Mapping):
-            levels = Levels.of(arm.label for arm in arms)
+            levels = Levels.of_arms(arm.label for arm in arms)
             codes = levels.codes(pd.Series(list(self.p), dtype=object)).tolist()
             if min(codes) < 0 or len(set(codes)) < len(codes):
                 raise DataError(
