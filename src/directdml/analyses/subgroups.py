@@ -101,7 +101,7 @@ class SubgroupAnalysis:
         return 0 if pick.part else self.fit.answer().numbers.labels.index(pick.label)
 
     def _estimated(self, fit: Fit, scores: Scores) -> _Estimated:
-        answer = fit.query.answer(scores)
+        answer = (fit.query.capabilities.subgroup_answer or fit.query.answer)(scores)
         numbers = [pick.of(answer) for pick in self.picks]
         if self.arms is None or numbers[0] is None:
             return _Estimated(numbers, cautions=answer.cautions)

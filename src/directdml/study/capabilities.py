@@ -22,7 +22,7 @@ from directdml.inference.scores import Scores
 from directdml.study.stage import Stage
 
 if TYPE_CHECKING:
-    from directdml.study.estimand import Query
+    from directdml.study.estimand import Answer, Query
     from directdml.study.study import Study
 
 Given = TypeVar("Given")
@@ -115,15 +115,18 @@ class Capabilities:
     bias_scales
         For sensitivity bounds. For each number it gives σ² and then ν²: the residual variance of
         the outcome, and the mean square of the Riesz representer.
-    bind_subgroup
+    subgroup_answer
         A subgroup's answer is usually the question's own map, applied to the subgroup's mean
-        scores. If α depends on who else is in the table, this poses the question to the subgroup's
-        rows, and it is fitted there afresh.
+        scores. This takes its place if that map also reads the rows themselves.
+    bind_subgroup
+        If α depends on who else is in the table, this poses the question to the subgroup's rows,
+        and it is fitted there afresh.
     """
 
     arms: Arms | Lacks = NO_ARMS
     row_effects: Callable[[Scores], list[RowEffects]] | Lacks = NO_ROW_EFFECTS
     bias_scales: Callable[[Scores], list[Influence]] | Lacks = NO_BIAS_BOUND
+    subgroup_answer: Callable[[Scores], Answer] | None = None
     bind_subgroup: Callable[[Study], Query] | None = None
 
 
