@@ -93,10 +93,12 @@ class _Scorer:
             weights.max() > max(DOMINANT_SHARE * weights.sum(), DOMINANT_MULTIPLE * weights.mean())
         )
 
-    def walk(self, steps: Iterable[Step], kept: Array) -> tuple[Array, dict[float, Step]]:
-        """The estimate at every step, and the steps that end at the `kept` times."""
-        problem, rows = self.people.problem, self.arm.rows
-        share = problem.weight / problem.weight.sum()
+    def walk(
+        self, steps: Iterable[Step], kept: Array, among: Array
+    ) -> tuple[Array, dict[float, Step]]:
+        """The estimate `among` some people at every step, and the steps at the `kept` times."""
+        weight, rows = self.people.problem.weight * among, self.arm.rows
+        share = weight / weight.sum()
         own_share = (share * self.people.weights)[rows]
         estimates, found, wanted = [], {}, set(kept.tolist())
         for step in steps:
@@ -148,7 +150,8 @@ class ArmRisk:
         is_dominated = False
         for people, steps in repeats:
             scorer = _Scorer(people, arm)
-            curve, kept = scorer.walk(steps, np.r_[times, ends[drawn]])
+            among = scores.in_subgroup(people.problem)
+            curve, kept = scorer.walk(steps, np.r_[times, ends[drawn]], among)
             curves.append(curve)
             is_dominated |= any(map(scorer.is_dominated, kept.values()))
             at_times.append(scorer.scores([kept[time] for time in times]))

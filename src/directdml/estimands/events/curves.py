@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from directdml.arrays.problem import Array, Problem
-from directdml.errors import Caution, EstimationWarning, count, listing
+from directdml.errors import Caution, DataError, EstimationWarning, count, listing
 from directdml.estimands.events.arm_risks import ArmRisk
-from directdml.estimands.events.follow_up import FollowUp
+from directdml.estimands.events.follow_up import EVENT, FollowUp
 from directdml.estimands.events.life_table import LifeTable
 from directdml.estimands.events.risk_curve import Step, risk_steps
 from directdml.estimands.events.time_grids import drawn_times, step_ends
@@ -24,6 +24,7 @@ from directdml.inference.influence import Influence
 from directdml.inference.intervals import quantile
 from directdml.inference.scores import Scores
 from directdml.spelling import option
+from directdml.study.capabilities import Arms, Capabilities, Lacks
 from directdml.study.estimand import Answer
 from directdml.study.stage import Fitted, Stage
 
@@ -184,6 +185,62 @@ class Curves:
                 f"{listing(thin.tolist())}, so the confidence intervals there may not hold.",
                 code="few-at-risk",
             )
+
+    def _within(self, scores: Scores) -> Curves:
+        """The curves of the scores' subgroup, at the times to which both its arms are followed.
+
+        The relative hazards and the weights stay those learnt from everyone. The baseline hazards
+        and the baseline of censoring become the subgroup's own, so its curves may have any shape.
+        """
+        inside = scores.in_subgroup(self.table.people)
+        arms = {code: arm.among(inside) for code, arm in self.table.arms.items()}
+        last = min(arm.known_until for arm in arms.values())
+        times = tuple(time for time in self.times if time <= last)
+        if not times:
+            raise DataError(f"Follow-up ends at {last:g} in one arm.")
+        table = replace(self.table, arms=arms, ends=np.minimum(self.table.ends, times[-1]))
+        return replace(self, table=table, times=times)
+
+    def _arm_curves(self, scores: Scores) -> list[Influence]:
+        curves = self._within(scores)
+        risks = [curves._risk(scores, code).at_times for code in self.roles.values()]
+        return [curves._as_reported(risk) for risk in risks]
+
+    def _subgroup_answer(self, scores: Scores) -> Answer:
+        curves = self._within(scores)
+        risks = {role: curves._risk(scores, code) for role, code in self.roles.items()}
+        sign, each_time = -1.0 if self.as_survival else 1.0, np.eye(len(curves.times))
+        both = Influence.join([risk.at_times for risk in risks.values()])
+        numbers = both.linear(sign * np.hstack([each_time, -each_time])).within(-1, 1)
+        parts = {}
+        if curves.times == self.times:  # An area up to an earlier time is another quantity.
+            areas = Influence.join([risk.area for risk in risks.values()])
+            parts["restricted_mean"] = areas.linear(np.array([[sign, -sign]]))
+        cautions = tuple(curves._cautions(risks))
+        return Answer(numbers.labelled(curves.times, "time"), parts, cautions=cautions)
+
+    def _had_event(self, place: int, people: Problem) -> Array:
+        had_event = np.zeros(len(self.table.people), bool)
+        for arm in self.table.arms.values():
+            had_event[arm.rows] = (arm.ending == EVENT) & (arm.time <= self.times[place])
+        return np.asarray(had_event[np.searchsorted(self.table.people.position, people.position)])
+
+    def capabilities(self) -> Capabilities:
+        arms = Arms(
+            self._arm_curves,
+            PEOPLE,
+            ((self.roles["treated"], self.roles["control"]),),
+            are_chances=True,
+            are_survival=self.as_survival,
+            events=self._had_event,
+            noun="survival" if self.as_survival else "risk",
+        )
+        return Capabilities(
+            arms,
+            Lacks("a person has a score at each time, and none for one effect"),
+            Lacks("censoring has weights of its own, which the bound does not cover"),
+            subgroup_answer=self._subgroup_answer,
+        )
 
     def combine(self, scores: Scores) -> Answer:
         risks = {role: self._risk(scores, code) for role, code in self.roles.items()}

@@ -38,6 +38,11 @@ class FollowUp:
         rows = rows[np.argsort(time[rows])]
         return FollowUp(rows, time[rows], ending[rows], people.weight[rows])
 
+    def among(self, is_kept: Array) -> FollowUp:
+        """Those of these people whom a mask over everyone keeps."""
+        kept = is_kept[self.rows]
+        return FollowUp(self.rows[kept], self.time[kept], self.ending[kept], self.weight[kept])
+
     def at_risk(self, times: Array) -> Array:
         """How many people are still followed, and free of every event, just before each time."""
         return np.asarray(len(self.time) - np.searchsorted(self.time, times))

@@ -108,5 +108,6 @@ def query_curves(
         replace(description, assumptions=ASSUMPTIONS, details=details, facts=facts, curve=True),
         curves.combine,
         ("one-step",),
+        declares=curves.capabilities(),
         also_caused=tuple((role, replace(people, y=y)) for role, y in caused.items()),
     )

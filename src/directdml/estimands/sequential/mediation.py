@@ -15,6 +15,7 @@ from directdml.estimands.discrete.attrition import ArmOutcomes
 from directdml.inference.influence import Influence
 from directdml.inference.scores import Scores
 from directdml.results.result_set import ResultSet
+from directdml.study.capabilities import Arms, Capabilities, Lacks, has_binary_outcome
 from directdml.study.estimand import UNCONFOUNDED, Answer, Description, OfTreatment, Query
 from directdml.study.roles import as_names
 from directdml.study.stage import Fitted, Stage
@@ -104,13 +105,15 @@ class Mediation(OfTreatment[ResultSet]):
             details={**contrast.details, "mediators": mediators},
             method=METHOD,
         )
-        combine = partial(_decompose, total)
+        combine, pair = partial(_decompose, total), (contrast.treated, contrast.control)
+        arms = Arms(partial(_compared, total), stages[-1].name, (pair,), has_binary_outcome(inner))
         return Query(
             (*stages, outer, inner),
             description,
             combine,
             ("one-step",),
             also_caused=tuple(_as_outcomes(study, outer, inner)),
+            declares=Capabilities(arms, Lacks("it is three effects, which must add up")),
         )
 
 
@@ -132,8 +135,15 @@ def _at_controls_mediators(whole: Problem, fitted: Fitted) -> Problem:
     return resembling(whole, fitted.predictions(OUTER).weights)
 
 
-def _decompose(total: ArmOutcomes, scores: Scores) -> Answer:
+def _compared(total: ArmOutcomes, scores: Scores) -> list[Influence]:
+    """The two means of each effect, from E Y(1), E Y(1, M(0)) and E Y(0)."""
     treated, control = total.means(scores)
     means = Influence.join([treated, scores.nested_mean([OUTER, INNER]), control]).by_mean()
-    effects = means.linear(np.array([[1, 0, -1], [0, 1, -1], [1, -1, 0]]))
-    return Answer(effects.labelled(["total", "direct", "indirect"], "effect"))
+    effects = ["total", "direct", "indirect"]
+    return [means.take(places).labelled(effects, "effect") for places in ([0, 1, 0], [2, 2, 1])]
+
+
+def _decompose(total: ArmOutcomes, scores: Scores) -> Answer:
+    higher, lower = _compared(total, scores)
+    effects = Influence.join([higher, lower]).linear(np.hstack([np.eye(3), -np.eye(3)]))
+    return Answer(effects.labelled(higher.labels, "effect"))
