@@ -2,68 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
-import numpy as np
-import pandas as pd
-
-from directdml.errors import Caution, DataError, EstimationWarning, issue, listing
-from directdml.inference.estimate import estimate_from
-from directdml.inference.imputations import rubins_rules
-from directdml.inference.intervals import Estimates
-from directdml.report.record import (
-    FORMAT_VERSION,
-    Record,
-    load_estimate,
-    load_estimates,
-    plain,
-    store_estimate,
-    store_estimates,
-)
+from directdml.errors import Caution, DataError, EstimationWarning, issue
+from directdml.inference.estimate import Estimate
 from directdml.results.base import BaseResult
-from directdml.spelling import option
+from directdml.results.stored import note_rules
+from directdml.spelling import call
+from directdml.storage.contents import Contents
+from directdml.storage.pooled_answers import differing_labels, pool_findings
+from directdml.storage.pooling import pool_contents
 
-Pooled = TypeVar("Pooled", bound=BaseResult)
+Pooled = TypeVar("Pooled", bound=BaseResult | Estimate | Mapping[Any, Estimate])
 
-_SAME_QUESTION = ("outcome", "event", "treatment", "treated", "control", "arguments")
-_SAME_SETTINGS = ("method", "cluster", "strata", "sample_weight")
-_DIAGNOSTICS = ("n", "effective_sample_size", "capped_share", "rounds")
-"""The entries of a record that are averaged over the tables."""
+_SAME_SETTINGS = ("method", "cluster", "second_cluster", "strata", "sample_weight", "fixed_effects")
 MOST_DIFFERENCE_IN_ROWS = 0.1
 """The share by which the fits' numbers of rows may differ."""
 
 
-def _question(record: Record) -> dict[str, object]:
+def _question(contents: Contents) -> dict[str, object]:
     """What must agree for two fits to answer one question. The learners and seeds may differ."""
-    asked, settings = record["question"], record["settings"]
+    asked, settings = contents.question, contents.fit.settings
+    # A file from an earlier release lacks the arguments that were added since.
+    given = {name: value for name, value in (asked.arguments or {}).items() if value is not None}
     return {
-        "estimand": record["estimand"],
-        **{name: asked.get(name) for name in _SAME_QUESTION},
+        "estimand": contents.fit.estimand,
+        "outcome": asked.outcome,
+        "event": asked.event,
+        "treatment": asked.treatment,
+        "treated": asked.treated,
+        "control": asked.control,
+        "arguments": given,
         "covariates": sorted(map(str, settings["covariates"])),
-        **{name: settings.get(name) for name in _SAME_SETTINGS},
-        "subject": record["wording"]["subject"],
-        "labels": record.get("numbers", {}).get("labels"),
+        **{name: settings.get(name) or None for name in _SAME_SETTINGS},
+        "subject": contents.wording.subject,
     }
 
 
-def _require_one_question(records: Sequence[Record]) -> None:
-    first = _question(records[0])
-    for number, record in enumerate(records, 1):
-        if "fraction_missing" in record:
+def _require_one_question(tables: Sequence[Contents]) -> None:
+    first = _question(tables[0])
+    for number, contents in enumerate(tables, 1):
+        if contents.is_pooled:
             raise DataError(f"Result {number} has been pooled already. Pool all the fits at once.")
-        for name, value in _question(record).items():
+        for name, value in _question(contents).items():
             if value != first[name]:
-                advice = f" Name the points with {option('at')}." if name == "labels" else ""
                 raise DataError(
                     f"Results 1 and {number} answer different questions, so they cannot be pooled. "
-                    f"They differ in their {name}: {first[name]!r} and {value!r}.{advice}"
+                    f"They differ in their {name}: {first[name]!r} and {value!r}."
                 )
 
 
-def _sample_cautions(records: Sequence[Record]) -> list[Caution]:
+def _sample_cautions(sizes: Sequence[int]) -> list[Caution]:
     """Imputed tables hold the same people, unless rows were picked by an imputed value."""
-    sizes = [record["n"] for record in records]
     if min(sizes) == max(sizes):
         return []
     rows = f"The fits have from {min(sizes):,} to {max(sizes):,} rows"
@@ -80,152 +71,56 @@ def _sample_cautions(records: Sequence[Record]) -> list[Caution]:
     ]
 
 
-def _as_estimates(stored: Record) -> Estimates:
-    """One stored number, as a set of one."""
-    one = load_estimate(stored)
-    values = (one.estimate, one.std_error, one.sampling_error, one.degrees_of_freedom, 0)
-    estimate, std_error, sampling_error, degrees, counts = (np.array([v]) for v in values)
-    return Estimates((None,), (), estimate, std_error, sampling_error, degrees, counts, np.eye(1))
-
-
-def _pooled_number(stored: Sequence[Record]) -> Record:
-    return store_estimate(estimate_from(rubins_rules([_as_estimates(one) for one in stored])[0]))
-
-
-def _pooled_part(stored: Sequence[Record | None]) -> Record | None:
-    """None if the tables do not all have this part with the same labels."""
-    parts = [part for part in stored if part is not None]
-    if len(parts) < len(stored):
-        return None
-    if "members" in parts[0]:
-        names = parts[0]["members"]
-        members = {name: _pooled_part([p["members"].get(name) for p in parts]) for name in names}
-        return None if None in members.values() else {"members": members}
-    if any(part["labels"] != parts[0]["labels"] for part in parts):
-        return None
-    return store_estimates(rubins_rules([load_estimates(part) for part in parts])[0])
-
-
-def _averaged(values: Sequence[Any]) -> Any:
-    """Plain values of one shape, with each number replaced by its mean over the tables."""
-    first = values[0]
-    if all(value == first for value in values):
-        return first
-    if all(isinstance(value, int | float) for value in values):
-        mean = float(np.mean(values))
-        return round(mean) if isinstance(first, int) else mean
-    if all(isinstance(value, dict) and value.keys() == first.keys() for value in values):
-        return {name: _averaged([value[name] for value in values]) for name in first}
-    if all(isinstance(value, list) and len(value) == len(first) for value in values):
-        return [_averaged(items) for items in zip(*values, strict=True)]
-    return first
-
-
-def _pooled_note(name: str, notes: Sequence[Any]) -> Any:
-    """A test takes its median p-value, and a list of doubtful points takes every table's."""
-    if name.endswith("p_value") and None not in notes:
-        return float(np.median(notes))
-    if all(isinstance(note, list) and all(map(np.isscalar, note)) for note in notes):
-        return list(dict.fromkeys(item for note in notes for item in note))
-    return _averaged(notes)
-
-
-def _averaged_rows(tables: Sequence[list[Record]]) -> list[Record]:
-    """Stored tables, matched by their labels, since not every table need have every row."""
-    rows = pd.DataFrame([row for table in tables for row in table])
-    labels = [name for name in rows if rows[name].map(lambda cell: isinstance(cell, str)).any()]
-    if not labels:
-        return tables[0]
-    numbers = rows.set_index(labels).astype(float)
-    return list(plain(numbers.groupby(level=labels, sort=False).mean()))
-
-
-def _pooled_methods(records: Sequence[Record]) -> list[Record]:
-    """Pool the table of `compare`. Its rows borrow the degrees of freedom of the fit's method."""
-    # The plug-in has none, and None stands for the normal law.
-    rows, degrees = [], [record["degrees_of_freedom"] or None for record in records]
-    for same_method in zip(*(record["methods"] for record in records), strict=True):
-        pairs = zip(same_method, degrees, strict=True)
-        pooled = _pooled_number([row | {"degrees_of_freedom": own} for row, own in pairs])
-        low, high = pooled["conf_int"]
-        numbers = {name: pooled[name] for name in ("estimate", "std_error", "p_value")}
-        rows.append(same_method[0] | numbers | {"conf_low": low, "conf_high": high})
-    return rows
-
-
-def _pooled_answer(records: Sequence[Record]) -> tuple[Record, list[Caution]]:
-    """The pooled parts, notes and words, and a caution for any part that cannot be pooled."""
-    first = records[0]
-    parts = {
-        name: _pooled_part([record["parts"].get(name) for record in records])
-        for name in first["parts"]
-    }
-    cautions: list[Caution] = []
-    if unpooled := [name for name, part in parts.items() if part is None]:
-        cautions.append(
-            EstimationWarning(
-                f"The pooled result has no {listing(unpooled)}, whose labels differ between the "
-                "imputed tables.",
-                code="pooled-labels-differ",
-            )
-        )
-    notes = {
-        name: _pooled_note(name, [record["notes"].get(name) for record in records])
-        for name in first["notes"]
-    }
-    # A line that differs between the tables would describe only one of them.
-    facts = [
-        fact
-        for fact in first["wording"]["facts"]
-        if all(fact in record["wording"]["facts"] for record in records)
-    ]
-    return {
-        "parts": {name: part for name, part in parts.items() if part is not None},
-        "quotient": _pooled_part([record.get("quotient") for record in records]),
-        "notes": notes,
-        "wording": first["wording"] | {"facts": facts},
-    }, cautions
-
-
-def _pooled_analyses(records: Sequence[Record]) -> Record:
-    """For the report, each further set that was asked of every fit, such as a projection."""
-    pooled = {}
-    for title in records[0].get("analyses", {}):
-        sets = [record.get("analyses", {}).get(title, {}).get("set", {}) for record in records]
-        numbers = _pooled_part([each.get("numbers") for each in sets])
-        if numbers is not None:
-            answer, _ = _pooled_answer(sets)
-            own = sets[0] | answer | {"numbers": numbers, "warnings": _warnings(sets)}
-            pooled[title] = {"title": title, "set": own}
+def _pooled(results: Sequence[BaseResult], cautions: Sequence[Caution] = ()) -> BaseResult:
+    tables = [result._contents for result in results]
+    answer = pool_contents(tables, note_rules)
+    if answer is None:
+        raise differing_labels([table.numbers for table in tables])
+    contents, of_parts = answer
+    contents.warnings += issue([*cautions, *of_parts])
+    pooled = type(results[0])(contents, imputed=results)
+    labels = results[0]._members
+    if all(result._members.keys() == labels.keys() for result in results):
+        pooled._attach({k: _pooled([result._members[k] for result in results]) for k in labels})
     return pooled
 
 
-def _warnings(records: Sequence[Record]) -> list[str]:
-    """Each caution once. Those that differ only in their digits count as one."""
-    found: dict[str, str] = {}
-    for record in records:
-        for text in record["warnings"]:
-            found.setdefault("".join(c for c in text if not c.isdigit()), text)
-    return list(found.values())
+def pool_results(results: Sequence[BaseResult], cautions: Sequence[Caution] = ()) -> BaseResult:
+    """The pooled result also warns of the given cautions."""
+    _require_one_question([result._contents for result in results])
+    of_samples = _sample_cautions([result.n for result in results])
+    for result in results:
+        result._complete()
+    return _pooled(results, [*cautions, *of_samples])
+
+
+def _is_bare_estimate(value: object) -> bool:
+    return isinstance(value, Estimate) and not isinstance(value, BaseResult)
+
+
+def _are_named_estimates(value: object) -> bool:
+    return isinstance(value, Mapping) and all(map(_is_bare_estimate, value.values()))
 
 
 def pool(results: Iterable[Pooled]) -> Pooled:
     """Combine the same fit to each of several imputed tables, by Rubin's rules.
 
     The estimate is the mean of the M estimates. Its variance is the mean of their variances, plus
-    (1 + 1/M) times the variance between them. The degrees of freedom are Barnard and Rubin's.
+    (1 + 1/M) times the variance between them. The degrees of freedom are Barnard and Rubin's, for
+    each number and for any contrast. A ratio is pooled on the log scale.
 
     Parameters
     ----------
-    results : iterable of Result or ResultSet
-        At least two fits of one question. They may have been loaded from JSON.
+    results : iterable of Result, ResultSet or Estimate
+        At least two answers to one question: fits, or their subgroups, ratios, means and so on.
+        They may have been loaded from JSON.
 
     Returns
     -------
-    Result or ResultSet
-        A result of the same class, with `fraction_missing`. Its members are pooled too, and its
-        diagnostics are averaged. It holds no rows, so run a projection or an aggregate on each
-        fit, and pool those. Its report has those that were run on every fit.
+    Result, ResultSet or Estimate
+        One of the same class, with `fraction_missing`. A result's members are pooled too, and its
+        diagnostics are averaged. It keeps the fits, so its `means`, ratios, `subgroups`,
+        `aggregate` and `projection` are each worked out in every table and then pooled.
 
     Raises
     ------
@@ -249,40 +144,15 @@ def pool(results: Iterable[Pooled]) -> Pooled:
     >>> round(pooled.estimate, 1), round(pooled.fraction_missing, 2)
     (-49.0, 0.24)
     """
-    is_collection = isinstance(results, Iterable) and not isinstance(results, BaseResult)
-    fits = list(results) if is_collection else []
-    if len(fits) < 2 or not all(isinstance(fit, BaseResult) for fit in fits):
-        raise DataError(
-            "pool takes a list of at least two results of estimate, one for each imputed table."
-        )
-    records = [fit.to_dict() for fit in fits]
-    if any(record["format_version"] == 1 for record in records):
-        raise DataError("A result stored in format 1 lacks what pooling needs. Fit it again.")
-    _require_one_question(records)
-    of_samples = _sample_cautions(records)
-    first, is_set = records[0], "numbers" in records[0]
-    numbers, share = rubins_rules(
-        [load_estimates(r["numbers"]) if is_set else _as_estimates(r) for r in records]
+    is_collection = isinstance(results, Iterable) and not isinstance(results, BaseResult | Mapping)
+    answers: list[Any] = list(results) if is_collection else []
+    if len(answers) >= 2:
+        if all(isinstance(answer, BaseResult) for answer in answers):
+            return cast("Pooled", pool_results(answers))
+        if all(map(_is_bare_estimate, answers)) or all(map(_are_named_estimates, answers)):
+            return cast("Pooled", pool_findings(answers))
+    raise DataError(
+        "pool takes a list of at least two results, or of at least two estimates, one for each "
+        "imputed table. A frame lacks the covariance that pooling needs, so pool the fits and ask "
+        f"the pooled result, as with {call('subgroups')}."
     )
-    answer, cautions = _pooled_answer(records)
-    pooled = {
-        "format_version": FORMAT_VERSION,
-        "estimand": first["estimand"],
-        **fits[0]._store_numbers(numbers),
-        "fraction_missing": plain(share if is_set else share[0]),
-        "warnings": _warnings(records) + issue(of_samples + cautions),
-        "question": first["question"],
-        "settings": first["settings"] | {"imputations": len(records)},
-        "versions": first["versions"],
-        **{name: _averaged([record[name] for record in records]) for name in _DIAGNOSTICS},
-        **{name: _averaged_rows([r[name] for r in records]) for name in ("balance", "learners")},
-        **answer,
-        "analyses": _pooled_analyses(records),
-    }
-    if not is_set:
-        pooled["methods"] = _pooled_methods(records)
-        unadjusted = [record.get("unadjusted") for record in records]
-        pooled["unadjusted"] = (
-            None if None in unadjusted else _pooled_number(list(filter(None, unadjusted)))
-        )
-    return type(fits[0])(pooled)

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from scipy.special import logit
 
 from directdml.errors import DataError
+from directdml.inference.components import OTHER, SAMPLING
 from directdml.inference.influence import Influence, combine
 from directdml.inference.intervals import (
     Estimates,
@@ -17,6 +21,9 @@ from directdml.inference.intervals import (
     two_sided_p,
 )
 from directdml.spelling import option
+
+if TYPE_CHECKING:
+    from directdml.inference.pooled_estimate import Imputations
 
 NEGLIGIBLE = 0.1
 """A mean within this many standard errors of a limit cannot be told from it on the log scale."""
@@ -36,7 +43,7 @@ class Estimate:
     ratio : bool, default False
         Whether the number is a ratio.
     sampling_error : float, optional
-        The standard error before any variance is added for remaining bias or unseen events.
+        The standard error before any variance is added, such as that for remaining bias.
     degrees_of_freedom : float, default infinity
         Those of the interval's t distribution. They are infinite where the normal law serves.
 
@@ -61,6 +68,25 @@ class Estimate:
         self.sampling_error = std_error if sampling_error is None else sampling_error
         self.degrees_of_freedom = degrees_of_freedom
         self._influence, self._ratio = influence, ratio
+        self._imputations: Imputations | None = None
+        self._components: dict[str, float] = {}
+        self._limits = (-np.inf, np.inf)
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The parts of the variance, such as sampling and any allowance for remaining bias.
+
+        Returns
+        -------
+        pandas.Series
+            Variances by name, which sum to the square of `std_error`. Only those that apply appear.
+        """
+        components = self._components or {
+            SAMPLING: self.sampling_error**2,
+            OTHER: max(self.std_error**2 - self.sampling_error**2, 0.0),
+        }
+        variances = pd.Series(components, name="variance", dtype=float).rename_axis("component")
+        return variances[(variances.index == SAMPLING) | (variances.abs() > 0)]
 
     def _working_scale(self) -> tuple[float, float]:
         if self._ratio:
@@ -84,11 +110,12 @@ class Estimate:
         Returns
         -------
         tuple of float
-            The lower and the upper end.
+            The lower and the upper end. They stay within what the quantity can be, so those of a
+            difference of risks lie between −1 and 1.
         """
         centre, error = self._working_scale()
         ends = confidence_interval(centre, error, self.degrees_of_freedom, level)
-        low, high = np.exp(ends) if self._ratio else ends
+        low, high = np.clip(np.exp(ends) if self._ratio else ends, *self._limits)
         return float(low), float(high)
 
     def __repr__(self) -> str:
@@ -101,17 +128,42 @@ def estimate_from(
     figures: Estimates | Influence, place: int = 0, influence: Influence | None = None
 ) -> Estimate:
     """One of several figures. With their influence, the delta method takes it."""
-    return Estimate(
+    estimate = Estimate(
         float(figures.estimate[place]),
         float(figures.std_error[place]),
         None if influence is None else influence.take([place]),
         sampling_error=float(figures.sampling_error[place]),
         degrees_of_freedom=float(figures.degrees_of_freedom[place]),
     )
+    components = figures.variance_components
+    estimate._components = {name: float(variances[place]) for name, variances in components.items()}
+    if figures.limits is not None:
+        estimate._limits = (float(figures.limits[place, 0]), float(figures.limits[place, 1]))
+    return estimate
+
+
+def ratio_from_log(logged: Estimate) -> Estimate:
+    """A ratio, whose confidence interval and p-value stay on the log scale."""
+    ratio = float(np.exp(logged.estimate))
+    estimate = Estimate(
+        ratio,
+        ratio * logged.std_error,
+        None if logged._influence is None else combine(np.exp, logged._influence),
+        ratio=True,
+        sampling_error=ratio * logged.sampling_error,
+        degrees_of_freedom=logged.degrees_of_freedom,
+    )
+    estimate._components = {name: ratio**2 * part for name, part in logged._components.items()}
+    return estimate
 
 
 def estimate_of(influence: Influence) -> Estimate:
     return estimate_from(influence, 0, influence)
+
+
+def _imputations_of(estimates: tuple[Estimate, ...]) -> Imputations | None:
+    """Those of the first estimate that was pooled, if any was."""
+    return next((each._imputations for each in estimates if each._imputations is not None), None)
 
 
 def _influence_of(estimate: Estimate) -> Influence:
@@ -131,7 +183,8 @@ def _influence_of(estimate: Estimate) -> Influence:
 def delta_method(function: Callable[..., float], *estimates: Estimate) -> Estimate:
     """Estimate a smooth function of several estimates.
 
-    They must come from the same rows, in the same order, so that their covariance is known.
+    They must come from the same rows, in the same order, so that their covariance is known. Of
+    pooled estimates, the function is taken in each imputed table, and then pooled.
 
     Parameters
     ----------
@@ -156,16 +209,20 @@ def delta_method(function: Callable[..., float], *estimates: Estimate) -> Estima
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise DataError("delta_method takes a function, and then one result for each argument.")
-    found = combine(function, *map(_influence_of, estimates))
-    if not (np.isfinite(found.estimates).all() and np.isfinite(found.errors).all()):
+    if (imputations := _imputations_of(estimates)) is not None:
+        return imputations.pool_each(partial(delta_method, function), estimates)
+    value = combine(function, *map(_influence_of, estimates))
+    if not (np.isfinite(value.estimates).all() and np.isfinite(value.errors).all()):
         at = ", ".join(f"{estimate.estimate:.4g}" for estimate in estimates)
         raise DataError(f"The function is not finite and smooth at the estimates ({at}).")
-    return estimate_of(found)
+    return estimate_of(value)
 
 
 def _ratio(link: Callable[[float], float], top: float, what: str, *means: Estimate) -> Estimate:
     if not all(isinstance(mean, Estimate) for mean in means):
         raise DataError(f"{what}, each a result or an Estimate.")
+    if (imputations := _imputations_of(means)) is not None:
+        return imputations.pool_each(partial(_ratio, link, top, what), means)
     rooms = [min(mean.estimate, top - mean.estimate) for mean in means]
     if any(
         room <= 0 or room < NEGLIGIBLE * mean.std_error
@@ -175,16 +232,7 @@ def _ratio(link: Callable[[float], float], top: float, what: str, *means: Estima
             f"{what}, but the means are {' and '.join(map(Estimate.__repr__, means))}. "
             "If an arm has no events, report the difference."
         )
-    logged = delta_method(lambda a, b: link(a) - link(b), *means)
-    ratio = float(np.exp(logged.estimate))
-    return Estimate(
-        ratio,
-        ratio * logged.std_error,
-        combine(np.exp, _influence_of(logged)),
-        ratio=True,
-        sampling_error=ratio * logged.sampling_error,
-        degrees_of_freedom=logged.degrees_of_freedom,
-    )
+    return ratio_from_log(delta_method(lambda a, b: link(a) - link(b), *means))
 
 
 def risk_ratio(treated: Estimate, control: Estimate) -> Estimate:

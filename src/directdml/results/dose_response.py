@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, TypedDict
 
 from directdml.report import dose_plots, page, words
 from directdml.results.result_set import ResultSet
+from directdml.storage.notes import Note, union
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+class _Histogram(TypedDict):
+    edges: list[float]
+    counts: list[float]
 
 
 class DoseResponseResult(ResultSet, estimand="DoseResponse"):
@@ -24,6 +31,12 @@ class DoseResponseResult(ResultSet, estimand="DoseResponse"):
     >>> round(curve[1].estimate), curve.unsupported
     (2, [])
     """
+
+    _notes: ClassVar[Mapping[str, Note]] = {
+        "unsupported": Note(list[float], pool=union),
+        "histogram": Note(_Histogram),
+        "bounds": Note(tuple[float, float] | None),
+    }
 
     @property
     def unsupported(self) -> list[float]:
@@ -75,7 +88,7 @@ class DoseResponseResult(ResultSet, estimand="DoseResponse"):
     def _headline(self) -> str:
         """The curve at the two ends of the doses that the data support."""
         doses = [dose for dose in self if dose not in self.unsupported] or list(self)
-        treatment, first, last = self._question["treatment"], doses[0], doses[-1]
+        treatment, first, last = self._question.treatment, doses[0], doses[-1]
         text = (
             f"If everyone's {treatment} were {first:g}, the mean of {self._outcome_name} would be "
             f"{words.brief(self[first])}"

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, ClassVar, cast, get_args
 
 import numpy as np
 import pandas as pd
 
 from directdml.diagnostics.checks import interval_cautions
-from directdml.errors import DataError, require_choice, require_count
+from directdml.errors import Caution, DataError, require_choice, require_count
 from directdml.inference.cohort_cells import EVENT_AXIS, By, CohortCells
 from directdml.inference.estimate import Estimate
+from directdml.inference.imputations import Numbers, PooledEstimates
 from directdml.inference.intervals import quantile
 from directdml.report import page, panel_plots, words
-from directdml.report.record import Record
 from directdml.results.result_set import ResultSet
 from directdml.results.stored import NoSuchMemberError
 from directdml.results.stored_cells import load_cells, store_cells
 from directdml.spelling import argument, option
+from directdml.storage.notes import Note, median
+from directdml.storage.pooled_answers import pool_findings
+from directdml.storage.values import Number, Record, damaged
 from directdml.study.estimand import Answer
 
 if TYPE_CHECKING:
@@ -39,6 +43,12 @@ class CellsAnswer(Answer):
 
 class AggregatedEffects(ResultSet):
     """Effects under staggered adoption by event time, cohort or calendar period."""
+
+    _notes: ClassVar[Mapping[str, Note]] = {
+        "effective_sizes": Note(dict[str, Number]),
+        "overall_is": Note(str),
+        "pretrend_p_value": Note(Number, pool=median),
+    }
 
     @property
     def effective_sample_size(self) -> pd.Series:
@@ -67,11 +77,13 @@ class AggregatedEffects(ResultSet):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        table, asked, what = self.table(), self._question, f"Effect on {self._outcome_name}"
+        table, what = self.table(), f"Effect on {self._outcome_name}"
+        asked = self._question.details
         if table.index.name == EVENT_AXIS:
             universal = asked.get("base_period") == "universal"
             return panel_plots.event_study(table, what, asked.get("anticipation", 0), universal, ax)
-        axis = f"Cohort ({asked['treatment']})" if table.index.name == "cohort" else asked["time"]
+        is_by_cohort = table.index.name == "cohort"
+        axis = f"Cohort ({self._question.treatment})" if is_by_cohort else asked["time"]
         return panel_plots.by_period(table, what, axis, ax)
 
     def _main_plot(self) -> page.Plot:
@@ -81,7 +93,7 @@ class AggregatedEffects(ResultSet):
         if self._estimates.axis != (EVENT_AXIS,):
             return page.Plot("Effects", caption, self.plot)
         earlier = "the period before it"
-        if self._question.get("base_period") == "universal":
+        if self._question.details.get("base_period") == "universal":
             earlier = "the base period too, so that one is zero"
         caption += (
             " Treated periods are compared with the base period. Each earlier period, in grey, is "
@@ -121,13 +133,15 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
     def _cells(self) -> CohortCells:
         if isinstance(self._answer, CellsAnswer):
             return self._answer.cells
-        if "panel" not in self._record:
+        if "panel" not in self._contents.extras:
             raise NoSuchMemberError(
                 "This result does not hold the joint covariance of its cells and cohort sizes, "
-                "because it was pooled or was stored by an earlier version. Aggregate each fit "
-                "before pooling, or refit."
+                "because it was pooled or was stored by an earlier version. Refit for this."
             )
-        return load_cells(self._record["panel"])
+        try:
+            return load_cells(self._contents.extras["panel"])
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise damaged("panel", f"its cells cannot be read ({error!r})") from error
 
     @property
     def overall(self) -> Estimate:
@@ -165,9 +179,9 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
             return self._part("cells")
         cells, tables, degrees = self._cells, [], []
         for cohort in np.unique(cells.cohort):
-            own = cells.each(np.flatnonzero(cells.cohort == cohort)).summarise()
-            tables.append(replace(own, correlation=np.eye(len(own.labels))).table())
-            degrees.append(own.degrees_of_freedom)
+            effects = cells.each(np.flatnonzero(cells.cohort == cohort)).summarise()
+            tables.append(replace(effects, correlation=np.eye(len(effects.labels))).table())
+            degrees.append(effects.degrees_of_freedom)
         table = pd.concat(tables)
         critical = quantile((1 + 0.95 ** (1 / len(cells))) / 2, np.concatenate(degrees))
         return table.assign(
@@ -183,10 +197,22 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
         -------
         float
             It is from Wald's test, or from the largest t statistic if the clusters are few beside
-            the periods. With no earlier periods it is NaN.
+            the periods. With no earlier periods it is NaN. If pooled, it tests the pooled numbers.
         """
-        p_value = self._note("pretrend_p_value")
+        p_value, numbers = self._note("pretrend_p_value"), self._estimates
+        if p_value is not None and isinstance(numbers, PooledEstimates):
+            anticipation = self._question.details.get("anticipation", 0)
+            earlier = np.flatnonzero(np.array(numbers.labels) < -anticipation)
+            return numbers.take(earlier).joint_p_value()
         return np.nan if p_value is None else p_value
+
+    def _pretrend_fact(self, name: str = "Earlier periods") -> tuple[str, str]:
+        if np.isnan(p_value := self.pretrend_p_value):
+            return name, "none to test"
+        return name, f"p = {p_value:.3g} in a test of no effect"
+
+    def _own_facts(self) -> words.Facts:
+        return [*super()._own_facts(), self._pretrend_fact()]
 
     def aggregate(
         self, by: By, *, window: tuple[int, int] | None = None, balanced: int | None = None
@@ -216,36 +242,48 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
                 f"{option('window')} and {option('balanced')} choose event times, so they do not "
                 f"go with {by!r}."
             )
+        window = None if window is None else _checked_window(window)
+        balanced = None if balanced is None else require_count(balanced, "balanced", 0)
+        tables = cast("tuple[StaggeredDiDResult, ...]", self._imputed or (self,))
+        answers = [table._averaged_cells(by, window, balanced) for table in tables]
+        numbers, overall, cautions = pool_findings(answers) if self._imputed else answers[0]
         if by == "cohort":
-            numbers, overall = self._cells.by_cohort()
             how, over = "cohort", "each cohort's treated periods and then over the cohorts"
         elif by == "calendar":
-            numbers, overall = self._cells.by_period()
             how, over = "calendar period", "the calendar periods with treatment"
         else:
-            window = None if window is None else _checked_window(window)
-            balanced = None if balanced is None else require_count(balanced, "balanced", 0)
-            numbers, overall = self._cells.by_event(window, balanced)
             how = EVENT_AXIS if window is None else f"{EVENT_AXIS} from {window[0]} to {window[1]}"
             if balanced is not None:
                 how += f", in the cohorts seen from 0 to {balanced}"
-            treated = [e for e in np.array(numbers.labels) if e >= -self._cells.anticipation]
+            treated = [e for e in np.array(numbers.labels) if e >= -tables[0]._cells.anticipation]
             over = f"the event times {treated[0]} to {treated[-1]}"
-        is_live = isinstance(self._answer, CellsAnswer)
-        cautions = [c for c in interval_cautions(numbers) if str(c) not in self.warnings]
+        # The test is of every earlier period, whichever of them this aggregate shows.
+        facts = [fact for fact in self._contents.wording.facts if fact != self._pretrend_fact()]
         return self._derived(
-            numbers if is_live else numbers.summarise(),
-            overall=overall if is_live else overall.summarise(),
+            numbers,
+            overall=overall,
             kind=AggregatedEffects,
             subject=f"effect of treatment on {self._outcome_name}, by {how}",
             title=f"Effects by {how}",
             notes={"overall_is": over, "effective_sizes": self.effective_sample_size},
-            facts=[
-                (f"All {name.lower()}" if name == "Earlier periods" else name, text)
-                for name, text in self._record["wording"]["facts"]
-            ],
+            facts=[*facts, self._pretrend_fact("All earlier periods")],
             cautions=cautions,
         )
+
+    def _averaged_cells(
+        self, by: By, window: tuple[int, int] | None, balanced: int | None
+    ) -> tuple[Numbers, Numbers, list[Caution]]:
+        """The aggregate of one table's cells, its overall mean, and any new cautions."""
+        if by == "cohort":
+            numbers, overall = self._cells.by_cohort()
+        elif by == "calendar":
+            numbers, overall = self._cells.by_period()
+        else:
+            numbers, overall = self._cells.by_event(window, balanced)
+        cautions = [each for each in interval_cautions(numbers) if str(each) not in self.warnings]
+        if isinstance(self._answer, CellsAnswer):
+            return numbers, overall, cautions
+        return numbers.summarise(), overall.summarise(), cautions
 
     def to_dict(self) -> Record:
         """The result as plain values, with all that `aggregate` needs.

@@ -83,7 +83,7 @@ class QuantileEffectResult(ResultSet, estimand="QuantileEffect"):
         table = self.table()
         level = table.index[np.abs(table.index - 0.5).argmin()]
         which = "median" if np.isclose(level, 0.5) else f"{level:g} quantile"
-        subject = f"effect of {self._question['treatment']} on the {which} of {self._outcome_name}"
+        subject = f"effect of {self._question.treatment} on the {which} of {self._outcome_name}"
         text = words.sentence(subject, self[level])
         if len(table) == 1:
             return text

@@ -2,52 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from directdml.analyses.rowwise import fitted_values, influence_values
+from directdml.analyses.sensitivity import Sensitivity
 from directdml.analyses.unadjusted import has_closed_form, unadjusted_numbers
 from directdml.diagnostics.weights import StageWeights
-from directdml.errors import ConvergenceError, DataError, EstimationWarning, issue
+from directdml.errors import CautionText, ConvergenceError, DataError, EstimationWarning, issue
 from directdml.estimation.fit import Fit
-from directdml.inference.estimate import (
-    Estimate,
-    estimate_from,
-    estimate_of,
-    fieller_interval,
-)
+from directdml.inference.estimate import Estimate, estimate_of, fieller_interval
+from directdml.inference.imputations import summarised
+from directdml.inference.pooled_estimate import as_numbers, member
 from directdml.report import markup, page, plots, sections, summary, words
-from directdml.report.record import (
-    Numbers,
-    Record,
-    load_estimate,
-    load_estimates,
-    plain,
-    store_estimate,
-    stored_numbers,
-    table,
-)
 from directdml.results.analysed import HasAnalyses
-from directdml.results.stored import export
+from directdml.results.stored import StoredResult
 from directdml.spelling import call
+from directdml.storage.contents import Comparison, Contents, Kind, Section, Unadjusted
+from directdml.storage.pooling import columns_of
+from directdml.storage.sources import export
 from directdml.study.estimand import Answer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _columns(answer: Estimate) -> dict[str, float]:
-    low, high = answer.conf_int()
-    estimates = {
-        "estimate": answer.estimate,
-        "std_error": answer.std_error,
-        "p_value": answer.p_value,
-    }
-    return estimates | {"conf_low": low, "conf_high": high}
 
 
 class Result(Estimate, HasAnalyses):
@@ -88,28 +70,21 @@ class Result(Estimate, HasAnalyses):
 
     def __init__(
         self,
-        record: Record,
+        contents: Contents,
         fit: Fit | None = None,
         answer: Answer | None = None,
         weights: list[StageWeights] | None = None,
+        *,
+        imputed: Sequence[StoredResult] = (),
     ) -> None:
-        HasAnalyses.__init__(self, record, fit, answer, weights)
-        influence = None if answer is None else answer.numbers
-        Estimate.__init__(self, influence=influence, **stored_numbers(self._record))
-        if "conf_int" not in self._record:
-            self._record |= store_estimate(self)
+        HasAnalyses.__init__(self, contents, fit, answer, weights, imputed=imputed)
+        vars(self).update(vars(member(contents.numbers)))
         if fit is not None and not has_closed_form(fit):
-            self._store_unadjusted()  # The summary shows it, and printing never fits anything.
+            self._find_unadjusted()  # The summary shows it, and printing never fits anything.
 
     @staticmethod
-    def _kind() -> str:
+    def _kind() -> Kind:
         return "Result"
-
-    @classmethod
-    def _store_numbers(cls, numbers: Numbers) -> Record:
-        head = {"kind": "Result", "result_class": cls.__name__}
-        names = ("estimate", "std_error", "sampling_error", "degrees_of_freedom")
-        return head | plain({name: getattr(numbers, name)[0] for name in names})
 
     @property
     def alpha(self) -> pd.Series:
@@ -156,11 +131,11 @@ class Result(Estimate, HasAnalyses):
         pandas.DataFrame
             Round 0 is the two-step fit, and each iteration follows.
         """
-        return table(self._record["rounds"], "round")
+        return self._contents.fit.rounds.copy()
 
     @property
     def fraction_missing(self) -> float:
-        """For a result from `pool`, the share of the information that the missing values hold.
+        """For a result from `pool`, the share of the variance that the imputations add.
 
         Returns
         -------
@@ -169,15 +144,19 @@ class Result(Estimate, HasAnalyses):
         """
         return float(self._fraction_missing().item())
 
-    def _store_unadjusted(self) -> Record:
-        if "unadjusted" not in self._record and self._live_fit is not None:
-            try:
-                with self._workers():
-                    stored = store_estimate(estimate_from(unadjusted_numbers(self._fit)))
-            except DataError as error:
-                stored = store_estimate(Estimate(np.nan, np.nan)) | {"failure": str(error)}
-            self._record["unadjusted"] = stored
-        return self._record.get("unadjusted") or {}
+    def _find_unadjusted(self) -> Unadjusted:
+        if self._contents.unadjusted is not None:
+            return self._contents.unadjusted
+        unknown = as_numbers(Estimate(np.nan, np.nan))
+        if self._live_fit is None:
+            return Unadjusted(unknown)
+        try:
+            with self._workers():
+                unadjusted = Unadjusted(summarised(unadjusted_numbers(self._fit)))
+        except DataError as error:
+            unadjusted = Unadjusted(unknown, failure=str(error))
+        self._contents.unadjusted = unadjusted
+        return unadjusted
 
     @cached_property
     def unadjusted(self) -> Estimate:
@@ -188,17 +167,11 @@ class Result(Estimate, HasAnalyses):
         Estimate
             If the estimand has no value without covariates, it is NaN, and a warning says why.
         """
-        stored = self._store_unadjusted()
-        if "failure" in stored:
-            issue(
-                [
-                    EstimationWarning(
-                        f"There is no unadjusted estimate. {stored['failure']}",
-                        code="no-unadjusted-estimate",
-                    )
-                ]
-            )
-        return load_estimate(stored)
+        unadjusted = self._find_unadjusted()
+        if unadjusted.failure:
+            message = f"There is no unadjusted estimate. {unadjusted.failure}"
+            issue([EstimationWarning(message, code="no-unadjusted-estimate")])
+        return member(unadjusted.numbers)
 
     def robust_conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """Give a confidence interval for a ratio, such as the LATE, however weak its denominator.
@@ -220,23 +193,20 @@ class Result(Estimate, HasAnalyses):
         Anderson and Rubin (1949), "Estimation of the parameters of a single equation in a complete
         system of stochastic equations". Fieller (1954), "Some problems in interval estimation".
         """
-        if self._record["quotient"] is None:
+        if self._contents.quotient is None:
             raise DataError(
                 f"{self.estimand} is not a ratio of two effects. Use {call('conf_int')}."
             )
-        return fieller_interval(load_estimates(self._record["quotient"]), level)
+        return fieller_interval(summarised(self._contents.quotient), level)
 
-    def _method_row(self, method: str) -> Record:
+    def _method_row(self, method: str) -> dict[str, float]:
         try:
             answer = estimate_of(self._fit.answer(method).numbers)
         except ConvergenceError as error:
-            self.warnings.extend(
-                issue(
-                    [EstimationWarning(f"{method} has no estimate. {error}", code="method-failed")]
-                )
-            )
+            caution = EstimationWarning(f"{method} has no estimate. {error}", code="method-failed")
+            self.warnings.extend(issue([caution]))
             answer = Estimate(np.nan, np.nan)
-        return {"method": method, **_columns(answer)}
+        return columns_of(answer)
 
     def compare(self) -> pd.DataFrame:
         """Compare the one-step, TMLE, weighting and plug-in estimates from this one fit.
@@ -247,35 +217,50 @@ class Result(Estimate, HasAnalyses):
             One row for each method that the estimand has, with its standard error, p-value and
             95% confidence interval.
         """
-        self._store_methods()
-        untold = self._record.get("method_cautions", [])
+        comparison = self._find_comparison()
         self.warnings.extend(
             issue(
-                EstimationWarning(text, code="method-caution")
-                for text in untold
+                EstimationWarning(text, code=getattr(text, "code", "") or "method-caution")
+                for text in comparison.cautions
                 if text not in self.warnings
             )
         )
-        return table(self._record["methods"], "method")
+        return comparison.table.copy()
 
-    def _store_methods(self) -> None:
+    def _find_comparison(self) -> Comparison:
         """A caution about another method stays with the comparison, until that is asked for."""
-        if "methods" in self._record:
-            return
-        told = len(self._fit.cautions)
-        with self._workers():
-            rows = [self._method_row(method) for method in self._fit.query.methods]
-        self._record["methods"] = plain(rows)
-        if untold := self._fit.cautions[told:]:
-            self._record["method_cautions"] = list(dict.fromkeys(map(str, untold)))
+        if self._contents.comparison is None:
+            told = len(self._fit.cautions)
+            with self._workers():
+                rows = {method: self._method_row(method) for method in self._fit.query.methods}
+            table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+            untold = [CautionText(str(each), each.code) for each in self._fit.cautions[told:]]
+            self._contents.comparison = Comparison(table, list(dict.fromkeys(untold)))
+        return self._contents.comparison
 
-    def _complete_record(self) -> None:
-        super()._complete_record()
-        if self._live_fit is None:
+    def _keep_sensitivity(self, found: Sensitivity) -> Sensitivity:  # OLD SPELLING
+        asked = found.cf_y, found.cf_d, found.rho, found.level, found.null, *found.benchmarks.index
+        self._remember(f"Omitted confounders {asked}", found)
+        return found
+
+    def _add_default_sensitivity(self) -> None:
+        """A report or a stored result has the default analysis, unless another was asked for."""
+        title, analyses = "Omitted confounders", self._contents.analyses
+        if title in analyses or any(isinstance(each, Sensitivity) for each in analyses.values()):
             return
-        self._store_methods()
-        self._store_unadjusted()
-        self._store_sensitivity()
+        try:
+            self.sensitivity()
+        except ConvergenceError as error:
+            self._remember(title, Section(title, text=str(error)))
+        except DataError:  # This estimand has no such bound.
+            pass
+
+    def _complete(self) -> None:
+        super()._complete()
+        if self._live_fit is not None:
+            self._find_comparison()
+            self._find_unadjusted()
+            self._add_default_sensitivity()
 
     def __repr__(self) -> str:
         return str.__str__(self.summary())
@@ -291,10 +276,10 @@ class Result(Estimate, HasAnalyses):
         """
         row = {
             "estimand": self.estimand,
-            "outcome": self._question["outcome"],
-            "treatment": self._question["treatment"],
+            "outcome": self._question.outcome,
+            "treatment": self._question.treatment,
         }
-        return pd.DataFrame([{**row, "method": self._method, **_columns(self), "n": self.n}])
+        return pd.DataFrame([{**row, "method": self._method, **columns_of(self), "n": self.n}])
 
     def to_latex(self, path: str | Path | None = None) -> str:
         """Give the estimate as a ``tabular`` that needs no LaTeX package.
@@ -309,15 +294,15 @@ class Result(Estimate, HasAnalyses):
         str
             The LaTeX. To put several results side by side, use `results_table`.
         """
-        note = f"{words.sentence_case(self._record['wording']['subject'])}."
+        note = f"{words.sentence_case(self._contents.wording.subject)}."
         lines = markup.of_estimates("Estimand", [[(self.estimand, self, self.n)]], note)
         return export(lines.to_latex("r"), path)
 
     def _beside_unadjusted(self) -> pd.DataFrame:
-        unadjusted = load_estimate(self._store_unadjusted())
+        unadjusted = member(self._find_unadjusted().numbers)
         if not self.covariates or np.isnan(unadjusted.estimate):
-            return pd.DataFrame([_columns(self)], ["Estimate"])
-        return pd.DataFrame([_columns(self), _columns(unadjusted)], ["Adjusted", "Unadjusted"])
+            return pd.DataFrame([columns_of(self)], ["Estimate"])
+        return pd.DataFrame([columns_of(self), columns_of(unadjusted)], ["Adjusted", "Unadjusted"])
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the estimate and its confidence interval, beside the unadjusted estimate.
@@ -333,7 +318,7 @@ class Result(Estimate, HasAnalyses):
             The axes that were drawn on.
         """
         estimates = self._beside_unadjusted()
-        return plots.intervals(estimates, self._effect_axis, ax, self._question["null"])
+        return plots.intervals(estimates, self._effect_axis, ax, self._question.null)
 
     def plot_methods(self, ax: Axes | None = None) -> Axes:
         """Draw the estimates of `compare`, with their confidence intervals.
@@ -349,10 +334,10 @@ class Result(Estimate, HasAnalyses):
             The axes that were drawn on.
         """
         methods = self.compare().rename_axis(None)
-        return plots.intervals(methods, self._effect_axis, ax, self._question["null"])
+        return plots.intervals(methods, self._effect_axis, ax, self._question.null)
 
     def _headline(self) -> str:
-        return words.sentence(self._record["wording"]["subject"], self)
+        return words.sentence(self._contents.wording.subject, self)
 
     def _main_plot(self) -> page.Plot:
         caption = "The estimate with its confidence interval."
@@ -361,23 +346,22 @@ class Result(Estimate, HasAnalyses):
         return page.Plot("Estimate", caption, self.plot, 1.9)
 
     def _leading_facts(self) -> words.Facts:
-        facts = summary.answer_facts(self, tested=self._question["null"] is not None)
-        if self._record["quotient"] is not None:
+        facts = summary.answer_facts(self, tested=self._question.null is not None)
+        if self._contents.quotient is not None:
             facts.append(("Robust interval", words.span(*self.robust_conf_int(), self.std_error)))
-        unadjusted = self._store_unadjusted()
-        if "failure" in unadjusted:
-            facts.append(("Unadjusted", f"none. {unadjusted['failure']}"))
-        elif unadjusted.get("estimate") is not None:
-            facts.append(("Unadjusted", words.brief(load_estimate(unadjusted))))
+        unadjusted = self._find_unadjusted()
+        if unadjusted.failure:
+            facts.append(("Unadjusted", f"none. {unadjusted.failure}"))
+        elif not np.isnan(unadjusted.numbers.estimate[0]):
+            facts.append(("Unadjusted", words.brief(member(unadjusted.numbers))))
         return facts
 
-    def _answer_sections(self) -> list[Record]:
-        analyses, tested = self._record.get("omitted_confounders", []), self._question["null"]
-        confounders = sections.omitted_confounders(analyses, self, tested is not None)
-        return [*super()._answer_sections(), *confounders]
+    def _sensitivity_sections(self, analyses: Mapping[str, Sensitivity]) -> Sequence[Any]:
+        stored = list(map(sections.store_sensitivity, analyses.values()))
+        return sections.omitted_confounders(stored, self, self._question.null is not None)
 
-    def _diagnostic_sections(self) -> list[Record]:
-        methods = table(self._record.get("methods", []), "method")
-        compared = sections.estimators(methods, self._effect_axis, self._question["null"])
-        compared["cautions"] = self._record.get("method_cautions", [])
+    def _diagnostic_sections(self) -> Sequence[Any]:
+        comparison = self._find_comparison()
+        compared = sections.estimators(comparison.table, self._effect_axis, self._question.null)
+        compared["cautions"] = comparison.cautions
         return [*super()._diagnostic_sections(), compared]

@@ -12,15 +12,22 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from directdml.arrays.problem import Array
 from directdml.errors import DataError, listing
+from directdml.inference.components import SAMPLING
 from directdml.inference.estimate import Estimate, estimate_from
-from directdml.inference.influence import Influence, combine
+from directdml.inference.imputations import PooledEstimates, summarised
+from directdml.inference.influence import Influence
 from directdml.inference.intervals import Estimates, check_level
+from directdml.inference.pooled_estimate import exponentiated, member, pool_estimates
 from directdml.report import markup, page, plots, sections, summary, words
-from directdml.report.record import Numbers, Record, load_estimates, store_part
 from directdml.results.base import BaseResult
-from directdml.results.stored import NoSuchMemberError, export
+from directdml.results.stored import NoSuchMemberError, labelled_table
 from directdml.spelling import call
+from directdml.storage.contents import Kind
+from directdml.storage.numbers import Numbers
+from directdml.storage.sources import export
+from directdml.storage.values import as_stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,17 +41,30 @@ class NoSuchLabelError(DataError, KeyError):
     __str__ = DataError.__str__
 
 
-def _exponentiated(logged: Estimate) -> Estimate:
-    """A ratio, whose confidence interval and p-value stay on the log scale."""
-    ratio = float(np.exp(logged.estimate))
-    return Estimate(
-        ratio,
-        ratio * logged.std_error,
-        None if logged._influence is None else combine(np.exp, logged._influence),
-        ratio=True,
-        sampling_error=ratio * logged.sampling_error,
-        degrees_of_freedom=logged.degrees_of_freedom,
-    )
+def _is_nearly(label: Hashable, asked: object) -> bool:
+    """A number may differ by rounding, and a tuple may be given as it is printed."""
+    if isinstance(label, Real) and isinstance(asked, Real):
+        return bool(np.isclose(float(label), float(asked), rtol=1e-9, atol=0))
+    is_text_of_tuple = isinstance(label, tuple) and isinstance(asked, str)
+    return is_text_of_tuple and asked in (str(label), words.label_text(label))
+
+
+def _as_ratios(logs: Numbers, centre: Array) -> Estimates:
+    """Logarithms as ratios, by the tangent at `centre`, so that pooled tables share one slope."""
+    numbers, ratios = summarised(logs), np.exp(centre)
+    tangent = numbers.linear(np.diag(ratios), numbers.labels, *numbers.axis)
+    return replace(tangent, estimate=ratios * (1 + numbers.estimate - centre), limits=None)
+
+
+def _weighted_sum(numbers: Numbers, weights: Array, log_centre: Array | None) -> Estimate:
+    """With a `log_centre`, the numbers are logarithms, and it is the ratios that are summed."""
+    if isinstance(numbers, PooledEstimates):
+        return pool_estimates([_weighted_sum(each, weights, log_centre) for each in numbers.tables])
+    live = None
+    if isinstance(numbers, Influence):
+        live = (numbers if log_centre is None else numbers.apply(np.exp)).linear(weights[None])
+    reported = summarised(numbers) if log_centre is None else _as_ratios(numbers, log_centre)
+    return estimate_from(reported.linear(weights[None]), 0, live)
 
 
 class ResultSet(BaseResult):
@@ -79,34 +99,17 @@ class ResultSet(BaseResult):
     _overall_name: ClassVar[str] = "Overall"
 
     @staticmethod
-    def _kind() -> str:
+    def _kind() -> Kind:
         return "ResultSet"
-
-    @classmethod
-    def _store_numbers(cls, numbers: Numbers) -> Record:
-        return {"kind": "ResultSet", "result_class": cls.__name__, "numbers": store_part(numbers)}
 
     @cached_property
     def _estimates(self) -> Estimates:
         """The stored numbers, which for a set of ratios are their logarithms."""
-        return load_estimates(self._record["numbers"])
+        return summarised(self._contents.numbers)
 
     @property
     def _log_scale(self) -> bool:
-        return bool(self._record["wording"].get("log_scale"))
-
-    @property
-    def _reported(self) -> Estimates:
-        """The numbers on the scale on which they are shown."""
-        if not self._log_scale:
-            return self._estimates
-        logs, ratios = self._estimates, np.exp(self._estimates.estimate)
-        return replace(
-            logs,
-            estimate=ratios,
-            std_error=ratios * logs.std_error,
-            sampling_error=ratios * logs.sampling_error,
-        )
+        return self._contents.wording.log_scale
 
     @cached_property
     def _tables(self) -> dict[float, pd.DataFrame]:
@@ -129,7 +132,7 @@ class ResultSet(BaseResult):
         """
         level = check_level(level)
         if level not in self._tables:
-            table = self._estimates.table(level)
+            table = labelled_table(self._estimates, level)
             if self._log_scale:
                 table[["estimate", *_ENDS]] = np.exp(table[["estimate", *_ENDS]])
                 table["std_error"] *= table["estimate"]
@@ -143,12 +146,16 @@ class ResultSet(BaseResult):
         return iter(self._estimates.labels)
 
     def _place(self, label: Hashable) -> int:
+        """A date or an interval is also found by its text, which is all that a file holds."""
         labels = self._estimates.labels
-        if isinstance(label, Hashable) and label in labels:
-            return labels.index(label)
-        for place, own in enumerate(labels):
-            numbers = isinstance(own, Real) and isinstance(label, Real)
-            if numbers and np.isclose(np.asarray(own), np.asarray(label), rtol=1e-9, atol=0):
+        if isinstance(label, Hashable):
+            if label in labels:
+                return labels.index(label)
+            as_text = list(map(as_stored, labels))
+            if as_stored(label) in as_text:
+                return as_text.index(as_stored(label))
+        for place, candidate in enumerate(labels):
+            if _is_nearly(candidate, label):
                 return place
         raise NoSuchLabelError(
             f"There is no estimate for {label!r}. There are {listing(labels, 12)}."
@@ -156,21 +163,20 @@ class ResultSet(BaseResult):
 
     def _places(self, labels: Any) -> list[int]:
         """The places of several labels, or of one that was given alone."""
-        is_one_pair = isinstance(labels, tuple) and labels in self._estimates.labels
+        is_one_pair = isinstance(labels, tuple) and as_stored(labels) in map(as_stored, self)
         if is_one_pair or isinstance(labels, str) or not isinstance(labels, Iterable):
             return [self._place(labels)]
         return sorted({self._place(label) for label in labels})
 
     def __getitem__(self, label: Hashable) -> Estimate:
-        live = None if self._answer is None else self._answer.numbers
-        found = estimate_from(self._estimates, self._place(label), live)
-        return _exponentiated(found) if self._log_scale else found
+        estimate = member(self._contents.numbers, self._place(label))
+        return exponentiated(estimate) if self._log_scale else estimate
 
     def _overall(self) -> Estimate | None:
-        if "overall" not in self._record["parts"]:
+        if "overall" not in self._contents.parts:
             return None
-        found: Estimate = self._part("overall")
-        return _exponentiated(found) if self._log_scale else found
+        overall = member(self._numbers("overall"))
+        return exponentiated(overall) if self._log_scale else overall
 
     @property
     def overall(self) -> Estimate:
@@ -181,17 +187,17 @@ class ResultSet(BaseResult):
         Estimate
             A set that has no such number raises a `DataError`.
         """
-        found = self._overall()
-        if found is None:
+        overall = self._overall()
+        if overall is None:
             raise NoSuchMemberError(
                 f"This {self.estimand} result has no overall estimate. {call('contrast')} gives "
                 "any weighted sum of its numbers."
             )
-        return found
+        return overall
 
     @property
     def fraction_missing(self) -> pd.Series:
-        """For a result from `pool`, the share of the information that the missing values hold.
+        """For a result from `pool`, the share of each variance that the imputations add.
 
         Returns
         -------
@@ -199,6 +205,26 @@ class ResultSet(BaseResult):
             One share for each label. A result that was not pooled raises a `DataError`.
         """
         return pd.Series(self._fraction_missing(), self.table().index, name="fraction_missing")
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """The parts of each variance, such as sampling and any allowance for remaining bias.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each label, which sums to the square of its standard error, and a column for
+            each part that applies.
+        """
+        components = pd.DataFrame(self._estimates.variance_components, self.table().index)
+        applies = (components.columns == SAMPLING) | (components.abs() > 0).any()
+        scaled = components.loc[:, applies].mul(self._slopes**2, axis=0)
+        return scaled.rename_axis(columns="component")
+
+    @property
+    def _slopes(self) -> Array:
+        """Of the numbers that are shown, in those that are stored."""
+        return np.exp(self._estimates.estimate) if self._log_scale else np.ones(len(self))
 
     def covariance(self) -> pd.DataFrame:
         """Give the covariance matrix of the estimates.
@@ -210,7 +236,8 @@ class ResultSet(BaseResult):
             errors.
         """
         index = self.table().index
-        return pd.DataFrame(self._reported.covariance, index, index)
+        covariance = self._estimates.covariance * np.outer(self._slopes, self._slopes)
+        return pd.DataFrame(covariance, index, index)
 
     def contrast(self, weights: Mapping[Any, float] | pd.Series) -> Estimate:
         """Estimate a weighted sum of the numbers, such as the difference between two.
@@ -236,11 +263,8 @@ class ResultSet(BaseResult):
         used = np.flatnonzero(row)
         if not len(used):
             raise DataError("Every weight of the contrast is zero.")
-        live: Influence | None = None
-        if self._answer is not None:
-            live = self._answer.numbers.take(used)
-            live = (live.apply(np.exp) if self._log_scale else live).linear(row[None, used])
-        return estimate_from(self._reported.take(used).linear(row[None, used]), 0, live)
+        numbers = self._contents.numbers.take(used)
+        return _weighted_sum(numbers, row[used], numbers.estimate if self._log_scale else None)
 
     def joint_test(self, labels: Iterable[Hashable] | None = None) -> float:
         """Test that several numbers are all zero, or for ratios that they are all one.
@@ -282,11 +306,11 @@ class ResultSet(BaseResult):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        table, what, null = self.table(), self._effect_axis, self._question["null"]
+        table, what, null = self.table(), self._effect_axis, self._question.null
         if self._log_scale:
             what, null = "Ratio (log scale)", 1.0
         if table.index.dtype.kind in "iuf":
-            ax = plots.along_axis({"": table}, what, self._record["wording"]["curve"], null, ax)
+            ax = plots.along_axis({"": table}, what, self._contents.wording.curve, null, ax)
             scaled = ax.yaxis
         else:
             ax = plots.intervals(table, what, ax, null)
@@ -301,7 +325,7 @@ class ResultSet(BaseResult):
         return page.Plot("Estimates", sections.BANDS, self.plot, inches)
 
     def _headline(self) -> str:
-        subject = self._record["wording"]["subject"]
+        subject = self._contents.wording.subject
         return summary.headline_of_set(subject, self.table(), self._overall())
 
     def _own_facts(self) -> words.Facts:
@@ -335,8 +359,8 @@ class ResultSet(BaseResult):
         """
         about = {
             "estimand": self.estimand,
-            "outcome": self._question["outcome"],
-            "treatment": self._question["treatment"],
+            "outcome": self._question.outcome,
+            "treatment": self._question.treatment,
             "method": self._method,
         }
         table, axis = self.table().reset_index(drop=True), ", ".join(self._estimates.axis)
@@ -360,5 +384,5 @@ class ResultSet(BaseResult):
         if (overall := self._overall()) is not None:
             blocks.append([(self._overall_name, overall, None)])
         heading = words.axis_name(self.table()) or "Estimand"
-        note = f"{words.sentence_case(self._record['wording']['subject'])}."
+        note = f"{words.sentence_case(self._contents.wording.subject)}."
         return export(markup.of_estimates(heading, blocks, note).to_latex("r"), path)

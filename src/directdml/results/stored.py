@@ -1,47 +1,39 @@
-"""The record behind every result: reading its members, and writing and loading it as JSON."""
+"""The contents behind every result: reading its members, and writing and loading it as JSON."""
 
 from __future__ import annotations
 
 import json
 import pkgutil
 from abc import abstractmethod
-from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import deepcopy
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from directdml.arrays.problem import Array
 from directdml.diagnostics.weights import StageWeights, balance_of, stage_weights
 from directdml.errors import DataError
 from directdml.estimation.fit import Fit
-from directdml.files.writing import write_atomically
-from directdml.inference.estimate import estimate_from
-from directdml.inference.influence import Influence
-from directdml.report.record import (
-    Numbers,
-    Record,
-    describe_missing_values,
-    is_frame,
-    load_estimates,
-    load_frame,
-    plain,
-    read_record,
-    table,
-)
-from directdml.report.summary import adjusted_for
-from directdml.results import format_1
+from directdml.inference.intervals import Estimates
+from directdml.inference.pooled_estimate import member
 from directdml.results.weighted import HasWeights
+from directdml.storage.contents import Contents, Kind, MissingValues, Question
+from directdml.storage.notes import Note, as_note, averaged
+from directdml.storage.numbers import Numbers, Part, without_rows
+from directdml.storage.pooled_answers import pool_findings
+from directdml.storage.reading import BALANCE_COLUMNS, load_contents
+from directdml.storage.sources import export as export
+from directdml.storage.values import plain
+from directdml.storage.writing import store_contents, store_fit, store_question
 from directdml.study.estimand import Answer
 
-_BALANCE = [
-    f"{what}_{when}" for what in ("smd", "variance_ratio", "ks") for when in ("before", "after")
-]
+Finding = TypeVar("Finding")
 _CLASSES: dict[tuple[str, str], type[StoredResult]] = {}
 """Every result class, by its kind and its name. Older records give the estimand's name instead."""
 
@@ -50,37 +42,53 @@ class NoSuchMemberError(DataError, AttributeError):
     """A result was asked for something that its question, or its stored file, does not have."""
 
 
-def export(text: str, path: str | Path | None) -> str:
-    """Return the text, after writing it to the path if there is one."""
-    if path is not None:
-        write_atomically(path, text.encode())
-    return text
-
-
-def _load_part(stored: Record, live: object) -> object:
-    """One number is an `Estimate`, several are a table, and several tables are a dict."""
-    if "members" in stored:
-        return {name: _load_part(member, None) for name, member in stored["members"].items()}
-    estimates = load_estimates(stored)
-    if estimates.axis:
-        return estimates.table()
-    return estimate_from(estimates, 0, live if isinstance(live, Influence) else None)
-
-
-def result_class(record: Mapping[str, Any], kind: str) -> type[StoredResult]:
-    """The class that wrote a record, or else the plain `Result` or `ResultSet`."""
-    # A result class makes itself known when its module is imported.
+@cache
+def _import_result_classes() -> None:
+    """A result class makes itself known when its module is imported."""
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         import_module(f"{__package__}.{module.name}")
-    name = record.get("result_class")
-    if name is None:
-        subject = record.get("wording", {}).get("subject", "")
-        name = "projection" if subject.startswith("projection, on ") else record["estimand"]
+
+
+def result_class(kind: str, name: str) -> type[StoredResult]:
+    """The class of that name, or else the plain `Result` or `ResultSet`."""
+    _import_result_classes()
     return _CLASSES.get((kind, name), _CLASSES[kind, kind])
 
 
+def note_rules(kind: str, name: str) -> Mapping[str, Note]:
+    """The notes that a result class declares, with those of the classes that it extends."""
+    classes = reversed(result_class(kind, name).__mro__)
+    return {key: note for each in classes for key, note in vars(each).get("_notes", {}).items()}
+
+
+def labelled_table(numbers: Estimates, level: float = 0.95) -> pd.DataFrame:
+    """An interval is a label like any other, and not a range in which to look numbers up."""
+    table = numbers.table(level)
+    if isinstance(table.index, pd.IntervalIndex):
+        table.index = table.index.astype(object)
+    return table
+
+
+def _missing_values(fit: Fit) -> MissingValues:
+    study, schemas = fit.study, [stage.rows.layout.schema for stage in fit.query.stages]
+    imputed = {schema.sources[j]: None for schema in schemas for j, _ in schema.imputed}
+    is_by_design = "outcome" in fit.estimand.roles_that_may_be_missing()
+    return MissingValues(
+        rows_left_out=int(study.n_given[0] - study.n_rows),
+        imputed=plain(list(imputed)),
+        outcomes_kept=bool(study.has_missing_outcomes() and not is_by_design),
+    )
+
+
 class StoredResult(HasWeights):
-    """A record of plain values, and the fit behind it unless it was loaded or pooled."""
+    """Typed `Contents`, and whatever rows are behind them.
+
+    A live result has its fit. A pooled one has the result of each `imputed` table. One that was
+    loaded from JSON has neither.
+    """
+
+    _notes: ClassVar[Mapping[str, Note]] = {}
+    """The shape of any note that is checked when loaded, or is not pooled by averaging."""
 
     estimand: str
     """The name of the estimand, such as "ATE"."""
@@ -93,17 +101,21 @@ class StoredResult(HasWeights):
 
     def __init__(
         self,
-        record: Record,
+        contents: Contents,
         fit: Fit | None = None,
         answer: Answer | None = None,
         weights: list[StageWeights] | None = None,
+        *,
+        imputed: Sequence[StoredResult] = (),
     ) -> None:
-        self._stored = record
-        added = format_1.additions(record) if record["format_version"] == 1 else {}
-        self._record = ChainMap(record, added)
+        self._contents, self._imputed = contents, tuple(imputed)
         self._live_fit, self._answer, self._live_weights = fit, answer, weights
-        self.estimand, self.n = record["estimand"], record["n"]
-        self.warnings, self.settings = record["warnings"], record["settings"]
+        self.estimand, self.n = contents.fit.estimand, contents.fit.n
+        self.warnings, self.settings = contents.warnings, contents.fit.settings
+        self._members: dict[Hashable, Any] = {
+            label: result_class(each.kind, each.result_class)(each)
+            for label, each in contents.members.items()
+        }
 
     def __init_subclass__(cls, estimand: str | None = None) -> None:
         """A subclass names its `estimand`, so that `from_json` returns it for older records too."""
@@ -112,56 +124,91 @@ class StoredResult(HasWeights):
 
     @staticmethod
     @abstractmethod
-    def _kind() -> str:
+    def _kind() -> Kind:
         """The name of the base class: "Result" or "ResultSet"."""
 
-    @classmethod
-    @abstractmethod
-    def _store_numbers(cls, numbers: Numbers) -> Record:
-        """The head of a record: its kind and class, and the numbers that were asked for."""
+    def _attach(self, members: Mapping[Hashable, StoredResult]) -> None:
+        """Hold a whole result for each label. They are stored and pooled with this one."""
+        self._members = dict(members)
+        self._contents.members = {label: each._contents for label, each in members.items()}
+
+    @property
+    def _is_derived(self) -> bool:
+        return self._contents.is_derived
 
     def _has(self, name: str) -> bool:
-        return name in self._record["parts"] or name in self._record["notes"]
+        return name in self._contents.parts or name in self._contents.notes
 
-    def _require(self, group: str, name: str) -> None:
-        if name not in self._record[group]:
-            message = f"This {self.estimand} result has no {name}."
-            if self._stored["format_version"] < 3:
-                message += " It was stored by an earlier version of directdml. Refit for this."
-            raise NoSuchMemberError(message)
+    def _lacks(self, name: str) -> NoSuchMemberError:
+        message = f"This {self.estimand} result has no {name}."
+        if self._contents.older_record is not None:
+            message += " It was stored by an earlier version of directdml. Refit for this."
+        return NoSuchMemberError(message)
+
+    def _stored_part(self, name: str) -> Part:
+        if name not in self._contents.parts:
+            raise self._lacks(name)
+        return self._contents.parts[name]
+
+    @cached_property
+    def _summaries(self) -> dict[str, Any]:
+        """A panel can have thousands of cells, so a part's covariance is worked out only once."""
+        return {}
 
     def _part(self, name: str) -> Any:
         """One of the `Answer.parts`: an `Estimate`, a table, or a dict of tables."""
-        self._require("parts", name)
-        live = None if self._answer is None else self._answer.parts.get(name)
-        return _load_part(self._record["parts"][name], live)
+        part = self._stored_part(name)
+        if not isinstance(part, Mapping) and not part.axis:
+            return member(part)
+        if name not in self._summaries:
+            self._summaries[name] = without_rows(part)
+        summary = self._summaries[name]
+        if isinstance(summary, Mapping):
+            return {
+                arm: labelled_table(numbers) if numbers.axis else member(self._numbers(name, arm))
+                for arm, numbers in summary.items()
+            }
+        return labelled_table(summary)
 
     def _is_one_number(self, name: str) -> bool:
-        """Whether a part is an `Estimate`. This does not work out a large part's covariance."""
-        if self._answer is not None and name in self._answer.parts:
-            return getattr(self._answer.parts[name], "axis", None) == ()
-        return bool(self._record["parts"][name].get("axis") == [])
+        part = self._stored_part(name)
+        return not isinstance(part, Mapping) and not part.axis
 
-    def _numbers(self, name: str | None = None, member: str | None = None) -> Numbers:
+    def _numbers(self, name: str | None = None, arm: str | None = None) -> Numbers:
         """A part, or a set's own numbers, with their influence values if the fit is at hand."""
-        if name is not None:
-            self._require("parts", name)
-        if self._answer is not None:
-            live: Any = self._answer.numbers if name is None else self._answer.parts.get(name)
-            if live is not None:
-                return cast("Influence", live if member is None else live[member])
-        stored = self._record["numbers"] if name is None else self._record["parts"][name]
-        return load_estimates(stored if member is None else stored["members"][member])
+        part = self._contents.numbers if name is None else self._stored_part(name)
+        if not isinstance(part, Mapping):
+            return part
+        if arm is None or arm not in part:
+            raise self._lacks(f"{name} for the arm {arm!r}")
+        return part[arm]
 
     def _note(self, name: str) -> Any:
         """One of the `Answer.notes`."""
-        self._require("notes", name)
-        stored = self._record["notes"][name]
-        return load_frame(stored) if is_frame(stored) else deepcopy(stored)
+        if name not in self._contents.notes:
+            raise self._lacks(name)
+        return deepcopy(self._contents.notes[name])
 
     @property
-    def _question(self) -> Record:
-        return cast("Record", self._record["question"])
+    def _question(self) -> Question:
+        return self._contents.question
+
+    @property
+    def _record(self) -> Any:  # OLD SPELLING
+        contents, numbers = self._contents, self._contents.numbers
+        record = plain(store_fit(contents.fit) | {"wording": vars(contents.wording)})
+        record |= {"question": store_question(contents.question), "warnings": self.warnings}
+        if contents.kind == "ResultSet":
+            record["numbers"] = {"labels": numbers.labels}
+        else:
+            error, sampling = numbers.std_error[0], numbers.sampling_error[0]
+            remainder = np.sqrt(np.fmax(error**2 - sampling**2, 0))
+            record |= plain({"std_error": error, "remainder": remainder})
+        if contents.comparison is not None:
+            record["methods"] = plain(contents.comparison.table)
+        if contents.fraction_missing is not None:
+            record["fraction_missing"] = contents.missing_information
+        return record
 
     @property
     def _method(self) -> str:
@@ -169,15 +216,55 @@ class StoredResult(HasWeights):
 
     @property
     def _control(self) -> object:
-        return self._question.get("control")
+        return self._question.control
 
     @property
     def _fit(self) -> Fit:
+        """The one fit behind this result. An analysis that can be pooled uses `_from_fit`."""
         if self._live_fit is not None:
             return self._live_fit
-        if "fraction_missing" in self._record:
-            raise DataError("A pooled result holds no rows. Ask this of each imputation's result.")
+        if self._imputed:
+            raise DataError(
+                "This needs the rows of one table, and a pooled result stands for several. Ask it "
+                "of each imputation's result."
+            )
         raise DataError("This result was loaded from JSON, which holds no rows. Refit for this.")
+
+    @property
+    def _fits(self) -> list[Fit]:
+        """The fit to each imputed table, or else the one fit."""
+        if any(table._live_fit is None for table in self._imputed):
+            raise DataError(
+                "This result was pooled from fits that were loaded from JSON, which holds no rows. "
+                "Refit for this."
+            )
+        return [table._fit for table in self._imputed or [self]]
+
+    def _from_fit(
+        self, analysis: Callable[[Fit], Finding], notes: Mapping[str, Note] | None = None
+    ) -> Finding:
+        """Run an analysis on the fit, or on each imputed table's fit and pool what it finds.
+
+        `pool_findings` says what it may give, and `notes` are the rules for an answer's notes.
+        """
+        findings = []
+        for fit in self._fits:
+            with fit.workers():
+                findings.append(analysis(fit))
+        return pool_findings(findings, notes) if self._imputed else findings[0]
+
+    def _fit_table(self, name: str, compute: Callable[[Fit], object]) -> Any:
+        """A description of the fit, which is worked out once and stored. Pooling averages it."""
+        tables = self._contents.fit.tables
+        if name not in tables:
+            if self._contents.older_record is not None:
+                raise self._lacks(name)
+            values = []
+            for fit in self._fits:
+                with fit.workers():
+                    values.append(as_note(compute(fit)))
+            tables[name] = averaged(values)
+        return deepcopy(tables[name])
 
     @property
     def _stage_weights(self) -> list[StageWeights]:
@@ -197,7 +284,7 @@ class StoredResult(HasWeights):
         list
             Their names, with any that the estimand brings, such as time-varying covariates.
         """
-        return adjusted_for(self.settings)
+        return self._contents.fit.adjusted_for
 
     @property
     def learners(self) -> pd.DataFrame:
@@ -208,7 +295,7 @@ class StoredResult(HasWeights):
         pandas.DataFrame
             Each candidate's held-out loss and its share of the blend. It is empty for one learner.
         """
-        return table(self._record["learners"], "nuisance", "candidate")
+        return self._contents.fit.learners.copy()
 
     @property
     def effective_sample_size(self) -> pd.Series:
@@ -219,39 +306,44 @@ class StoredResult(HasWeights):
         pandas.Series
             One size for each arm, or for each stage if there are several.
         """
-        sizes = pd.Series(self._record["effective_sample_size"], name="effective_sample_size")
-        return sizes.rename_axis("arm")
+        sizes = self._contents.fit.effective_sample_size
+        return pd.Series(sizes, name="effective_sample_size", dtype=float).rename_axis("arm")
 
-    def _fraction_missing(self) -> Any:
-        if "fraction_missing" not in self._record:
-            raise NoSuchMemberError(
-                "Only a result from pool has a fraction_missing, and this one was not pooled."
-            )
-        return np.array(self._record["fraction_missing"], float)
+    def _fraction_missing(self) -> Array:
+        if self._contents.fraction_missing is not None:
+            return self._contents.fraction_missing
+        if self._contents.is_pooled:
+            raise self._lacks("fraction_missing for these pooled numbers")
+        raise NoSuchMemberError(
+            "Only a result from pool has a fraction_missing, and this one was not pooled."
+        )
 
     def _balance(self) -> pd.DataFrame:
-        if "balance" not in self._record:
-            self._record["balance"] = plain(super()._balance())
-        rows = self._record["balance"]
-        if not rows:
-            return pd.DataFrame(index=pd.Index([], name="covariate"), columns=_BALANCE, dtype=float)
-        levels = [name for name in rows[0] if name not in (*_BALANCE, "covariate")]
-        return table(rows, *levels, "covariate")
+        summary = self._contents.fit
+        if summary.balance is None:
+            table = super()._balance().replace([np.inf, -np.inf], np.nan)
+            summary.balance = table.reset_index().infer_objects().set_index(table.index.names)
+        if summary.balance.empty:
+            covariates = pd.Index([], name="covariate")
+            return pd.DataFrame(index=covariates, columns=BALANCE_COLUMNS, dtype=float)
+        return summary.balance.copy()
 
     @cached_property
     def _brief_balance(self) -> pd.DataFrame:
         """The differences in means, which are all that a summary needs and are quicker to find."""
-        if "balance" in self._record:
+        if self._contents.fit.balance is not None:
             return self.balance()
         with self._workers():
             return balance_of(self._stage_weights, shapes=False)
 
-    def _complete_record(self) -> None:
+    def _complete(self) -> None:
         """Work out whatever is stored but was left until it was needed."""
         self.balance()
-        if self._live_fit is not None and "missing_values" not in self._record:
+        if self._live_fit is not None and self._contents.fit.missing_values is None:
             with self._workers():
-                self._record["missing_values"] = describe_missing_values(self._fit)
+                self._contents.fit.missing_values = _missing_values(self._fit)
+        for each in self._members.values():
+            each._complete()
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values, with all that is needed to repeat the run.
@@ -262,8 +354,8 @@ class StoredResult(HasWeights):
             The numbers, the question, the settings, the diagnostics and the versions. It holds no
             rows of the table.
         """
-        self._complete_record()
-        return dict(plain(self._stored))
+        self._complete()
+        return store_contents(self._contents)
 
     def to_json(self, path: str | Path | None = None) -> str:
         """Give the result as JSON, which `from_json` opens.
@@ -294,8 +386,9 @@ class StoredResult(HasWeights):
         Result or ResultSet
             An instance of the class that was stored, such as `LATEResult`.
         """
-        record = read_record(source, cls._kind())
-        found = result_class(record, cls._kind())
-        if not issubclass(found, cls):
-            raise DataError(f"This is a {found.__name__}. Open it with {found.__name__}.from_json.")
-        return found(record)
+        contents = load_contents(source, cls._kind(), note_rules)
+        stored = result_class(contents.kind, contents.result_class)
+        if not issubclass(stored, cls):
+            name = stored.__name__
+            raise DataError(f"This is a {name}. Open it with {name}.from_json.")
+        return stored(contents)
