@@ -25,7 +25,7 @@ def test_lalonde_as_it_stands(run, lalonde):
     lalonde.to_csv("l.csv", index=False)
     status, out, err = run("estimate l.csv --estimand att --outcome re78 --treatment treat --json")
     record = json.loads(out)
-    assert (status, record["format_version"], record["estimand"], record["n"]) == (0, 3, "ATT", 614)
+    assert (status, record["format_version"], record["estimand"], record["n"]) == (0, 4, "ATT", 614)
     assert record["conf_int"][0] < 1794 < record["conf_int"][1]
     assert all(warning in err for warning in record["warnings"])
 

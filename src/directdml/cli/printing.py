@@ -11,7 +11,7 @@ import directdml as dd
 from directdml.errors import inert
 from directdml.report import words
 from directdml.report.page import frame_rows
-from directdml.report.record import plain
+from directdml.storage.values import plain
 
 _HEADINGS = {
     "cate": "CATE",
