@@ -154,7 +154,7 @@ class Estimand(ABC, Generic[ResultType]):
         return None
 
     def reshaped(
-        self, data: TableLike, roles: Mapping[str, object], covariates: object
+        self, data: TableLike, roles: Mapping[str, object], covariates: object, event: Hashable
     ) -> Reshaped | None:
         """The same question with one row for each person, if this table has several."""
         return None
@@ -225,7 +225,7 @@ def study_for(
     """The study, and the estimand that suits it once a long table has been reshaped."""
     if not isinstance(estimand, Estimand):
         raise DataError(f"Give an estimand such as ATE('treatment'), not {estimand!r}.")
-    wide = estimand.reshaped(data, roles, covariates)
+    wide = estimand.reshaped(data, roles, covariates, event)
     if wide is not None:
         data, estimand, roles, covariates = wide.data, wide.estimand, wide.roles, wide.covariates
     wanted = {**estimand.roles(), **roles}
