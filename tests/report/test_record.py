@@ -86,6 +86,7 @@ RUNS = {
         dd.ATE("d", treated=0),
         {"outcome": "died", "event": 0, "method": "tmle", "cluster": "school", "repeats": 2},
     ),
+    "combined strata": (dd.ATE("d"), {"strata": ("d2", "died")}),
     "splitter": (dd.ATE("d"), {"folds": sklearn.model_selection.KFold(3)}),
     "fold column": (dd.Shift("m", 0.5), {"folds": "d2"}),
     "regime": (dd.Regime(["d", "d2"], treat_the_old, time_varying=[[], ["m"]]), {}),
@@ -97,7 +98,8 @@ RUNS = {
 def test_the_call_in_the_report_repeats_the_run(people, name):
     estimand, options = RUNS[name]
     first = linear(people, estimand, covariates=["a", "old"], **options)
-    *definitions, call = repeating_call(json.loads(first.to_json())).rsplit("\n\n", 1)
+    loaded = type(first).from_json(first.to_json())
+    *definitions, call = repeating_call(loaded._contents).rsplit("\n\n", 1)
     names = {"dd": dd, "sklearn": sklearn, "data": people}
     exec("".join(definitions), names)
     pd.testing.assert_frame_equal(eval(call, names).to_frame(), first.to_frame())

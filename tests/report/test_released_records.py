@@ -10,7 +10,7 @@ import pytest
 
 import directdml as dd
 from directdml.report import page
-from directdml.report.record import plain
+from directdml.storage.values import plain
 
 LINES = Path(__file__).with_name("format_2_every_estimand.jsonl").read_text().splitlines()
 SAVED = [json.loads(line) for line in LINES]

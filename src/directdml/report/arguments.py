@@ -15,13 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from directdml.storage.contents import Contents, Question
+from directdml.study.groupings import TIMES
+
 MOST_VALUES = 2000
 """A longer list is data and not a setting, so only its length is stored."""
 OPTIONS = {
-    "covariates": None, "riesz": "auto", "regressor": "auto", "method": "one-step",
-    "weighting": None, "iterations": 0, "folds": None, "repeats": None, "cluster": None,
-    "strata": None, "sample_weight": None, "missing": "handle", "event": None,
-    "outcome_bounds": None, "random_state": None,
+    "covariates": None, "fixed_effects": None, "categorical": None, "riesz": "auto",
+    "regressor": "auto", "method": "one-step", "weighting": None, "iterations": 0, "folds": None,
+    "repeats": None, "cluster": None, "strata": None, "sample_weight": None, "missing": "handle",
+    "imputation": None, "event": None, "outcome_bounds": None, "random_state": None,
 }  # fmt: skip
 """The options of `estimate` that bear on the answer, each with the value that goes unsaid."""
 
@@ -106,19 +109,52 @@ def as_code(stored: Any) -> str:
     return "{" + ", ".join(f"{key!r}: {as_code(item)}" for key, item in stored.items()) + "}"
 
 
-def repeating_call(record: Mapping[str, Any]) -> str:
-    """The call to `estimate` that gives this result again, or "" if the record is too old."""
-    question, settings = record["question"], record["settings"]
-    if "arguments" not in question:
+def _outcome_code(question: Question) -> str:
+    """One outcome or a list of them, each a column or the ratio of two."""
+
+    def code(outcome: Any) -> str:
+        if isinstance(outcome, dict):
+            return f"dd.Ratio({outcome['numerator']!r}, {outcome['denominator']!r})"
+        return repr(outcome)
+
+    if "outcomes" in question.details:
+        return f"[{', '.join(map(code, question.details['outcomes']))}]"
+    return code(dict(question.details) if "denominator" in question.details else question.outcome)
+
+
+def _grouping(column: Any) -> Any:
+    """The combinations of several columns are recorded under one name, and given as a tuple."""
+    return tuple(column.split(TIMES)) if isinstance(column, str) and TIMES in column else column
+
+
+def _groupings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    ways = [settings["cluster"], settings.get("second_cluster")]
+    clusters = [_grouping(column) for column in ways if column is not None]
+    is_one_column = len(clusters) == 1 and not isinstance(clusters[0], tuple)
+    return {
+        "cluster": clusters[0] if is_one_column else clusters or None,
+        "strata": _grouping(settings.get("strata")),
+        "fixed_effects": list(map(_grouping, settings.get("fixed_effects") or [])) or None,
+    }
+
+
+def repeating_call(contents: Contents) -> str:
+    """The call to `estimate` that gives this result again, or "" if its file is too old."""
+    question, settings = contents.question, contents.fit.settings
+    if question.arguments is None:
         return ""
-    given = {name: value for name, value in question["arguments"].items() if value is not None}
+    given = {name: value for name, value in question.arguments.items() if value is not None}
     options = {name: settings.get(name) for name in OPTIONS}
-    options |= settings["objects"]
-    if settings["fold_labels"] is not None:
+    options |= _groupings(settings) | settings.get("objects", {})
+    if settings.get("fold_labels") is not None:
         options["folds"] = settings["fold_labels"]
     if not isinstance(options["folds"], int):
         options["repeats"] = None
-    lines = ["data", _call(f"dd.{record['estimand']}", given), f"outcome={question['outcome']!r}"]
+    lines = [
+        "data",
+        _call(f"dd.{contents.fit.estimand}", given),
+        f"outcome={_outcome_code(question)}",
+    ]
     lines += [f"{k}={as_code(value)}" for k, value in options.items() if value != OPTIONS[k]]
     sources = [
         value["source"] + "\n\n"

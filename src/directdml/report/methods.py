@@ -1,4 +1,4 @@
-"""The paragraph on methods that ends a report, written from the stored record alone."""
+"""The paragraph on methods that ends a report, written from a result's contents alone."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import pandas as pd
 from directdml.errors import count
 from directdml.report import summary
 from directdml.report.words import joined
+from directdml.storage.contents import Contents
 
 _ESTIMATORS = {
     "one-step": "the one-step estimator, which solves a Neyman-orthogonal score equation",
@@ -27,31 +28,33 @@ _NAMED_LEARNERS = {
 }
 
 
-def _sample(record: Mapping[str, Any]) -> str:
-    covariates = [str(name) for name in summary.adjusted_for(record["settings"])]
+def _sample(contents: Contents) -> str:
+    covariates = [str(name) for name in contents.fit.adjusted_for]
     adjusted = f"adjusted for {joined(covariates)}" if covariates else "adjusted for no covariates"
-    return f"The analysis used {record['n']:,} observations and {adjusted}."
+    return f"The analysis used {contents.fit.n:,} observations and {adjusted}."
 
 
-def _assumptions(record: Mapping[str, Any]) -> str:
+def _assumptions(contents: Contents) -> str:
     """Those that have a name, which stands before a colon. The report lists them all in full."""
-    starts = [text.partition(":")[0] for text in record["wording"]["assumptions"] if ":" in text]
+    starts = [text.partition(":")[0] for text in contents.wording.assumptions if ":" in text]
     names = [start[0].lower() + start[1:] for start in starts if len(start.split()) <= 4]
     return f"The identifying assumptions include {joined(names)}." if names else ""
 
 
-def _missing_values(record: Mapping[str, Any]) -> list[str]:
-    missing, sentences = record.get("missing_values", {}), []
-    if left_out := missing.get("rows_left_out"):
+def _missing_values(contents: Contents) -> list[str]:
+    missing, sentences = contents.fit.missing_values, []
+    if missing is None:
+        return []
+    if left_out := missing.rows_left_out:
         sentences.append(
             f"It left out {count(left_out, 'observation')} with a missing value or no weight."
         )
-    if imputed := missing.get("imputed"):
+    if imputed := missing.imputed:
         sentences.append(
             f"Missing values of {joined(imputed)} were filled in with a constant, and indicators "
             "of missingness were added to the covariates."
         )
-    if missing.get("outcomes_kept"):
+    if missing.outcomes_kept:
         sentences.append(
             "Observations with a missing outcome stayed in the target population, on the "
             "assumption that outcomes were missing at random."
@@ -59,25 +62,25 @@ def _missing_values(record: Mapping[str, Any]) -> list[str]:
     return sentences
 
 
-def _estimator(record: Mapping[str, Any]) -> str:
+def _estimator(contents: Contents) -> str:
     """Every estimand that has TMLE is doubly robust. Some of the others are not."""
-    method = record["settings"]["method"]
-    has_tmle = any(row["method"] == "tmle" for row in record.get("methods", ()))
+    method = contents.fit.settings["method"]
+    has_tmle = contents.comparison is not None and "tmle" in contents.comparison.table.index
     is_doubly_robust = has_tmle and method in ("one-step", "tmle")
     return f"We used {_ESTIMATORS[method]}.{' It is doubly robust.' if is_doubly_robust else ''}"
 
 
-def _learner(record: Mapping[str, Any], nuisance: str, setting: str) -> str:
-    candidates = [row["candidate"] for row in record["learners"] if row["nuisance"] == nuisance]
+def _learner(contents: Contents, nuisance: str, setting: str) -> str:
+    candidates = contents.fit.candidates(nuisance)
     if len(candidates) > 1:
         return f"an ensemble of learners ({', '.join(candidates)}) weighted by held-out loss"
-    name = record["settings"][setting]
+    name = contents.fit.settings[setting]
     return _NAMED_LEARNERS.get(name, "an automatically chosen model" if name == "auto" else name)
 
 
-def _nuisances(record: Mapping[str, Any]) -> str:
+def _nuisances(contents: Contents) -> str:
     """Only some Riesz learners learn the representer directly, and the paragraph must be true."""
-    riesz = record["settings"]["riesz_used"]
+    riesz = contents.fit.settings["riesz_used"]
     if riesz == "none":
         weights = "followed from the fitted regressions"
     elif riesz.startswith("KnownPropensity"):
@@ -85,9 +88,9 @@ def _nuisances(record: Mapping[str, Any]) -> str:
     elif riesz.startswith("PropensityRiesz"):
         weights = f"was computed from estimated propensity scores, using {riesz}"
     else:
-        weights = f"was learned directly, using {_learner(record, 'riesz', 'riesz_used')}"
+        weights = f"was learned directly, using {_learner(contents, 'riesz', 'riesz_used')}"
     return (
-        f"The outcome regression was fitted by {_learner(record, 'outcome', 'regressor_used')}. "
+        f"The outcome regression was fitted by {_learner(contents, 'outcome', 'regressor_used')}. "
         f"The Riesz representer, which supplies the weights, {weights}."
     )
 
@@ -101,8 +104,8 @@ def _splitting(settings: Mapping[str, Any]) -> str:
     return text + "."
 
 
-def _inference(record: Mapping[str, Any]) -> list[str]:
-    settings, sentences = record["settings"], []
+def _inference(contents: Contents) -> list[str]:
+    settings, sentences = contents.fit.settings, []
     if settings["sample_weight"] is not None:
         sentences.append(f"Observations carried the sampling weights {settings['sample_weight']}.")
     if settings["method"] == "plug-in":
@@ -114,24 +117,26 @@ def _inference(record: Mapping[str, Any]) -> list[str]:
         design.append(f"stratification by {settings['strata']}")
     allowed = f", and allow for {joined(design)}" if design else ""
     sentences.append(f"Standard errors are based on the influence function{allowed}.")
-    if (record.get("remainder") or 0) > 0.1 * (record.get("std_error") or 0):
+    numbers = contents.numbers
+    added = numbers.std_error**2 - numbers.sampling_error**2
+    if contents.kind == "Result" and added[0] > (0.1 * numbers.std_error[0]) ** 2:
         sentences.append("They include added variance for any bias that may remain.")
-    if len(record.get("numbers", {}).get("labels", ())) > 1:
+    if len(numbers.labels) > 1:
         sentences.append(
             "We report 95% confidence intervals, and simultaneous bands that cover all the "
             "estimates at once with 95% confidence."
         )
-    if "fraction_missing" in record:
+    if contents.is_pooled:
         sentences.append(
-            f"Estimates from {settings.get('imputations', 'several')} imputed data sets were "
+            f"Estimates from {contents.fit.n_imputations or 'several'} imputed data sets were "
             "pooled by Rubin's rules, with the degrees of freedom of Barnard and Rubin (1999)."
         )
     return sentences
 
 
-def _weights(record: Mapping[str, Any], balance: pd.DataFrame) -> list[str]:
+def _weights(contents: Contents, balance: pd.DataFrame) -> list[str]:
     sentences = []
-    if (moved := record.get("capped_share") or 0) >= 0.001:
+    if (moved := contents.fit.capped_share or 0) >= 0.001:
         sentences.append(f"A cap on extreme weights moved {moved:.1%} of one group's weight.")
     if len(balance):
         before, after = summary.largest_differences(balance)
@@ -142,20 +147,20 @@ def _weights(record: Mapping[str, Any], balance: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def paragraph(record: Mapping[str, Any], balance: pd.DataFrame) -> str:
+def paragraph(contents: Contents, balance: pd.DataFrame) -> str:
     """What was estimated and how, in the field's words, for the methods section of a paper."""
-    settings, wording = record["settings"], record["wording"]
+    settings, wording = contents.fit.settings, contents.wording
     sentences = [
-        f"We estimated the {wording['subject']}, using debiased machine learning (Chernozhukov et "
+        f"We estimated the {wording.subject}, using debiased machine learning (Chernozhukov et "
         "al., 2018) in the direct form of Kato (2025).",
-        wording.get("method", ""),
-        _assumptions(record),
-        _sample(record),
-        *_missing_values(record),
-        *([_nuisances(record), _splitting(settings)] if summary.adjusted_for(settings) else []),
-        _estimator(record),
-        *_inference(record),
-        *_weights(record, balance),
-        f"The analysis was run with directdml {record['versions']['directdml']}.",
+        wording.method,
+        _assumptions(contents),
+        _sample(contents),
+        *_missing_values(contents),
+        *([_nuisances(contents), _splitting(settings)] if contents.fit.adjusted_for else []),
+        _estimator(contents),
+        *_inference(contents),
+        *_weights(contents, balance),
+        f"The analysis was run with directdml {contents.fit.versions['directdml']}.",
     ]
     return " ".join(filter(None, sentences))

@@ -6,7 +6,7 @@ import base64
 import io
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
@@ -18,7 +18,8 @@ from directdml.compute.process import borrowed_process
 from directdml.report import words
 from directdml.report.arguments import repeating_call
 from directdml.report.methods import paragraph
-from directdml.report.record import Record
+from directdml.storage.contents import Contents, Section
+from directdml.storage.writing import store_question
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -85,42 +86,24 @@ def frame_rows(table: pd.DataFrame) -> words.Cells:
     return cells(table, header, words.number)
 
 
-def section(
-    title: str,
-    rows: Sequence[Sequence[str]] = (),
-    text: str = "",
-    code: str = "",
-    *,
-    facts: Sequence[Sequence[str]] = (),
-    cautions: Sequence[str] = (),
-    plots: Sequence[Plot] = (),
-) -> Record:
-    """Part of a report. Without `plots` it holds only plain values, and can be stored."""
-    return {
-        "title": title,
-        "text": text,
-        "code": code,
-        "rows": [list(row) for row in rows],
-        "facts": [list(fact) for fact in facts],
-        "cautions": list(cautions),
-        "plots": list(plots),
-    }
+section = Section  # OLD SPELLING
 
 
-def assumptions(record: Mapping[str, Any]) -> list[str]:
+def assumptions(contents: Contents) -> list[str]:
     """Those of the question, and those of the confidence intervals."""
-    settings = record["settings"]
+    settings = contents.fit.settings
     units = "Rows" if settings["cluster"] is None else "Clusters"
     within = "" if settings.get("strata") is None else " within each stratum"
     return [
-        *record["wording"]["assumptions"],
+        *contents.wording.assumptions,
         f"{units} are independent draws{within}, and the fitted functions are close to the truth.",
     ]
 
 
-def _settings(record: Mapping[str, Any]) -> words.Facts:
+def _settings(contents: Contents) -> words.Facts:
     """For an older record, which does not hold the whole call."""
-    settings = {"estimand": record["estimand"], **record["question"], **record["settings"]}
+    fit = contents.fit
+    settings = {"estimand": fit.estimand, **store_question(contents.question), **fit.settings}
     return [
         (name, ", ".join(map(str, value)) if isinstance(value, list) else str(value))
         for name, value in settings.items()
@@ -128,48 +111,42 @@ def _settings(record: Mapping[str, Any]) -> words.Facts:
     ]
 
 
-def _with_content(sections: Sequence[Record]) -> list[Record]:
-    """Older records hold sections with fewer keys."""
-    whole = [section("") | each for each in sections]
-    return [each for each in whole if any(each[key] for key in each if key != "title")]
-
-
 def page(
-    record: Mapping[str, Any],
+    contents: Contents,
     *,
     title: str,
     headline: str,
     main_plot: Plot,
-    answers: Sequence[Record],
-    diagnostics: Sequence[Record],
+    answers: Sequence[Section],
+    diagnostics: Sequence[Section],
     balance: pd.DataFrame,
 ) -> str:
     """The whole report. The first of the `diagnostics` stands under their common heading."""
-    call = repeating_call(record)
-    repeating = section("To repeat this run", code=call, facts=() if call else _settings(record))
+    call = repeating_call(contents)
+    repeating = Section("To repeat this run", code=call, facts=() if call else _settings(contents))
     return render(
         "report.html",
         title=title,
         sentence=headline,
         main_plot=main_plot,
-        cautions=record["warnings"],
-        answers=_with_content(answers),
-        diagnostics=_with_content(diagnostics),
-        assumptions=assumptions(record),
+        cautions=contents.warnings,
+        answers=[each for each in answers if not each.is_empty],
+        diagnostics=[each for each in diagnostics if not each.is_empty],
+        assumptions=assumptions(contents),
         repeating=repeating,
-        versions=record["versions"],
-        methods=paragraph(record, balance),
+        versions=contents.fit.versions,
+        methods=paragraph(contents, balance),
         wide=WIDE,
         narrow=NARROW,
     )
 
 
-def notebook(record: Mapping[str, Any], title: str, facts: words.Facts, rows: words.Cells) -> str:
+def notebook(contents: Contents, title: str, facts: words.Facts, rows: words.Cells) -> str:
     return render(
         "notebook.html",
         title=title,
         facts=facts,
         rows=rows,
-        assumptions=record["wording"]["assumptions"],
-        cautions=record["warnings"],
+        assumptions=contents.wording.assumptions,
+        cautions=contents.warnings,
     )

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
 from directdml.analyses.sensitivity import Sensitivity
 from directdml.inference.estimate import Estimate
 from directdml.report import diagnostic_plots, plots, words
-from directdml.report.page import Plot, cells, frame_rows, section
-from directdml.report.record import Record, load_frame, store_notes
+from directdml.report.page import Plot, cells, frame_rows
+from directdml.storage.contents import Section
 
 _BALANCE_HEADINGS = {
     "smd_before": "Difference before",
@@ -43,37 +41,37 @@ def forest(
     return Plot(title, caption, draw, plots.height(table.index))
 
 
-def of_estimates(title: str, tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> list[Record]:
+def of_estimates(title: str, tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> list[Section]:
     """A section for one table of estimates, or one for each arm's."""
     if isinstance(tables, pd.DataFrame):
-        return [section(title, words.estimate_rows(tables))]
-    return [section(f"{title}: {arm}", words.estimate_rows(each)) for arm, each in tables.items()]
+        return [Section(title, words.estimate_rows(tables))]
+    return [Section(f"{title}: {arm}", words.estimate_rows(each)) for arm, each in tables.items()]
 
 
-def balance(table: pd.DataFrame) -> Record:
+def balance(table: pd.DataFrame) -> Section:
     if table.empty:
-        return section("Balance")
+        return Section("Balance")
     headings = [_BALANCE_HEADINGS.get(name, name) for name in table]
     rows = cells(table, [words.axis_name(table).capitalize(), *headings], "{:z.3f}".format)
     text = (
         "Differences in means are in standard deviations, and under 0.1 is usually counted as "
         "balanced. KS is the largest distance between the two distribution functions."
     )
-    return section("Balance", rows, text)
+    return Section("Balance", rows, text)
 
 
-def learners(table: pd.DataFrame) -> Record:
+def learners(table: pd.DataFrame) -> Section:
     header = ["Function, candidate", "Held-out loss", "Share"]
-    return section("Learners", cells(table.round({"share": 2}), header, "{:.5g}".format))
+    return Section("Learners", cells(table.round({"share": 2}), header, "{:.5g}".format))
 
 
-def estimators(table: pd.DataFrame, what: str, null: float | None) -> Record:
+def estimators(table: pd.DataFrame, what: str, null: float | None) -> Section:
     """The same fit under each method. With only one method there is nothing to compare."""
     if len(table) < 2:
-        return section("Comparison of methods")
+        return Section("Comparison of methods")
     caption = "The same fitted functions under each estimator. The plug-in has no standard error."
     plot = forest("Methods", table.rename_axis(None), what, null, caption)
-    return section("Comparison of methods", words.estimate_rows(table), plots=[plot])
+    return Section("Comparison of methods", words.estimate_rows(table), plots=[plot])
 
 
 def cate_plots(groups: Callable[..., object], uplift: Callable[..., object]) -> list[Plot]:
@@ -87,66 +85,60 @@ def importance_fact(importance: pd.Series) -> tuple[str, str]:
     return "Importance", words.listed(sizes) or "no column improves the held-out predictions"
 
 
-def store_sensitivity(found: Sensitivity) -> Record:
-    names = [field.name for field in fields(found) if not field.name.startswith("_")]
-    return store_notes({name: getattr(found, name) for name in names})
+store_sensitivity = vars  # OLD SPELLING
 
 
-def _sensitivity_text(found: Mapping[str, Any], answer: Estimate, tested: bool) -> str:
-    ends = " and ".join(words.figure(end, answer.std_error) for end in found["bounds"])
+def _sensitivity_text(omitted: Sensitivity, answer: Estimate, tested: bool) -> str:
+    ends = " and ".join(words.figure(end, answer.std_error) for end in omitted.bounds)
     text = (
-        f"An omitted confounder that explained {100 * found['cf_y']:g}% of the outcome's residual "
-        f"variance, and {100 * found['cf_d']:g}% of the variance of the weights, could move the "
+        f"An omitted confounder that explained {100 * omitted.cf_y:g}% of the outcome's residual "
+        f"variance, and {100 * omitted.cf_d:g}% of the variance of the weights, could move the "
         f"estimate to between {ends}."
     )
-    null = "zero" if found["null"] == 0 else words.number(found["null"])
+    null = "zero" if omitted.null == 0 else words.number(omitted.null)
     low, high = answer.conf_int()
-    if not tested and found["null"] == 0:
+    if not tested and omitted.null == 0:
         return text
-    if low <= found["null"] <= high:
+    if low <= omitted.null <= high:
         return f"{text} The confidence interval holds {null} even with no such confounder."
     return (
-        f"{text} To move it to {null}, a confounder would need {found['robustness_value']:.1%} of "
+        f"{text} To move it to {null}, a confounder would need {omitted.robustness_value:.1%} of "
         "each; this is the robustness value."
     )
 
 
-def _sensitivity_row(found: Mapping[str, Any], error: float) -> list[str]:
-    bounds, limits = (pd.Series(found[name], dtype=float) for name in ("bounds", "conf_int"))
+def _sensitivity_row(omitted: Sensitivity, error: float) -> list[str]:
     return [
-        f"cf_y = {found['cf_y']:g}, cf_d = {found['cf_d']:g}, rho = {found['rho']:g}",
-        words.span(bounds[0], bounds[1], error),
-        f"{words.span(limits[0], limits[1], error)} ({found['level']:.0%})",
-        f"{found['robustness_value']:.1%} to reach {words.number(found['null'])}",
+        f"cf_y = {omitted.cf_y:g}, cf_d = {omitted.cf_d:g}, rho = {omitted.rho:g}",
+        words.span(*omitted.bounds, error),
+        f"{words.span(*omitted.conf_int, error)} ({omitted.level:.0%})",
+        f"{omitted.robustness_value:.1%} to reach {words.number(omitted.null)}",
     ]
 
 
 def omitted_confounders(
-    analyses: Sequence[Mapping[str, Any]], answer: Estimate, tested: bool
-) -> list[Record]:
+    analyses: Sequence[Sensitivity], answer: Estimate, tested: bool
+) -> list[Section]:
     """Every sensitivity analysis that was run. The text and the plot are of the latest."""
     if not analyses:
         return []
     latest = analyses[-1]
-    if "failure" in latest:
-        return [section("Omitted confounders", text=latest["failure"])]
-    tables = [load_frame(each["benchmarks"]) for each in analyses]
-    tables = [table for table in tables if len(table)]
+    tables = [each.benchmarks for each in analyses if len(each.benchmarks)]
     benchmarks = pd.concat(tables).drop_duplicates() if tables else pd.DataFrame()
     header = ["Confounder", "Bounds", "With confidence limits", "Robustness value"]
     rows = dict.fromkeys(tuple(_sensitivity_row(each, answer.std_error)) for each in analyses)
     caption = "How far a confounder of each strength could move the estimate."
-    draw = partial(diagnostic_plots.sensitivity, latest, benchmarks)
+    draw = partial(diagnostic_plots.sensitivity, vars(latest), benchmarks)
     text = (
         "Each covariate's own strength, the change in the estimate when it is left out, and the "
         "bounds under a confounder as strong as it."
     )
     return [
-        section(
+        Section(
             "Omitted confounders",
             [header, *rows],
             _sensitivity_text(latest, answer, tested),
             plots=[Plot("Sensitivity", caption, draw, 3.8)],
         ),
-        section("Benchmarks", frame_rows(benchmarks), text if tables else ""),
+        Section("Benchmarks", frame_rows(benchmarks), text if tables else ""),
     ]

@@ -23,6 +23,7 @@ from directdml.report.words import (
     sentence,
     span,
 )
+from directdml.storage.contents import Contents, FitSummary
 
 MOST_IN_A_SENTENCE = 3
 
@@ -90,15 +91,10 @@ def balance_text(balance: pd.DataFrame) -> str:
     return f"largest standardised difference {before:.2f} before weighting, {after:.2f} after"
 
 
-def adjusted_for(settings: Mapping[str, Any]) -> list[Any]:
-    """Older records do not tell the baseline covariates from those that the estimand brings."""
-    return list(settings.get("adjusted_for", settings["covariates"]))
-
-
-def _learner(record: Mapping[str, Any], nuisance: str, setting: str) -> str:
-    blend = [row for row in record["learners"] if row["nuisance"] == nuisance]
-    shares = [f"{row['candidate']} {row['share']:.0%}" for row in blend if row["share"] >= 0.005]
-    return f"{', '.join(shares)} (by held-out loss)" if blend else record["settings"][setting]
+def _learner(fit: FitSummary, nuisance: str, setting: str) -> str:
+    blend = fit.candidates(nuisance)
+    shares = [f"{name} {share:.0%}" for name, share in blend.items() if share >= 0.005]
+    return f"{', '.join(shares)} (by held-out loss)" if blend else fit.settings[setting]
 
 
 def _method(settings: Mapping[str, Any]) -> str:
@@ -124,24 +120,24 @@ def missing_information_text(fraction: Any) -> str:
     return f"{'up to ' if np.size(fraction) > 1 else ''}{largest:.0%}"
 
 
-def fit_facts(record: Mapping[str, Any], sizes: pd.Series, balance: pd.DataFrame) -> Facts:
+def fit_facts(contents: Contents, sizes: pd.Series, balance: pd.DataFrame) -> Facts:
     """What was done, for any estimand."""
-    settings = record["settings"]
+    fit, settings = contents.fit, contents.fit.settings
     facts = [
-        ("Rows", f"{record['n']:,}"),
-        ("Effective sample size", sizes_text(sizes, record["question"]["treatment"])),
-        ("Adjusted for", listed([str(name) for name in adjusted_for(settings)]) or "nothing"),
+        ("Rows", f"{fit.n:,}"),
+        ("Effective sample size", sizes_text(sizes, contents.question.treatment)),
+        ("Adjusted for", listed([str(name) for name in fit.adjusted_for]) or "nothing"),
         ("Balance", balance_text(balance)),
         ("Method", _method(settings)),
     ]
     if settings["riesz_used"] != "none":
-        facts.append(("Riesz model", _learner(record, "riesz", "riesz_used")))
-    if moved := record.get("capped_share"):
+        facts.append(("Riesz model", _learner(fit, "riesz", "riesz_used")))
+    if moved := fit.capped_share:
         share = f"{moved:.1%}" if moved >= 0.001 else "under 0.1%"
         facts.append(("Weight cap", f"moved {share} of an arm's weight to other rows"))
-    facts.append(("Outcome model", _learner(record, "outcome", "regressor_used")))
-    if "fraction_missing" in record:
-        share = missing_information_text(record["fraction_missing"])
-        pooled = f"{settings.get('imputations', 'several')} tables, pooled by Rubin's rules"
+    facts.append(("Outcome model", _learner(fit, "outcome", "regressor_used")))
+    if contents.missing_information is not None:
+        share = missing_information_text(contents.missing_information)
+        pooled = f"{fit.n_imputations or 'several'} tables, pooled by Rubin's rules"
         facts.append(("Imputations", f"{pooled}; {share} of the information is missing"))
     return facts

@@ -60,10 +60,6 @@ def _heading(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
-def _as_section(section: Any) -> Section:  # OLD SPELLING
-    return section if isinstance(section, Section) else Section(**section)
-
-
 class BaseResult(StoredResult):
     """The words, the plots and the report of a `Result` or a `ResultSet`."""
 
@@ -120,7 +116,7 @@ class BaseResult(StoredResult):
 
     def _sections(self) -> Sequence[Any]:
         """The tables that come with the answer. By default, each part or note that is a table."""
-        tables: list[Any] = []
+        tables: list[Section] = []
         for name in self._contents.parts:
             if not self._is_one_number(name):
                 tables += sections.of_estimates(_heading(name), self._part(name))
@@ -134,7 +130,7 @@ class BaseResult(StoredResult):
         return list(dict.fromkeys(facts))
 
     def _fit_facts(self) -> words.Facts:
-        return summary.fit_facts(self._record, self.effective_sample_size, self._brief_balance)
+        return summary.fit_facts(self._contents, self.effective_sample_size, self._brief_balance)
 
     def _facts(self) -> words.Facts:
         return self._answer_facts() + self._fit_facts()
@@ -153,7 +149,7 @@ class BaseResult(StoredResult):
         return _Text(words.layout(self._title, facts, self.warnings, lines, assumptions))
 
     def _repr_html_(self) -> str:
-        return page.notebook(self._record, self._title, self._facts(), self._rows())
+        return page.notebook(self._contents, self._title, self._facts(), self._rows())
 
     @overload
     def _derived(
@@ -260,10 +256,10 @@ class BaseResult(StoredResult):
         plot = sections.forest(section.title, section.table, what, null, level=section.level)
         return replace(section, plots=[plot])
 
-    def _sensitivity_sections(self, analyses: Mapping[str, Sensitivity]) -> Sequence[Any]:
+    def _sensitivity_sections(self, analyses: Mapping[str, Sensitivity]) -> list[Section]:
         return [Section(title, code=repr(bounds)) for title, bounds in analyses.items()]
 
-    def _answer_sections(self) -> Sequence[Any]:
+    def _answer_sections(self) -> list[Section]:
         rows = self._report_rows()
         main = Section(
             "Estimates" if rows else "Estimate",
@@ -296,9 +292,9 @@ class BaseResult(StoredResult):
             drawn.append(page.Plot("Weights", weights, self.plot_weights, 3.0))
         return drawn
 
-    def _diagnostic_sections(self) -> Sequence[Any]:
+    def _diagnostic_sections(self) -> list[Section]:
         return [
-            page.section("Diagnostics", facts=self._fit_facts(), plots=self._diagnostic_plots()),
+            Section("Diagnostics", facts=self._fit_facts(), plots=self._diagnostic_plots()),
             sections.balance(self.balance()),
             sections.learners(self.learners),
         ]
@@ -322,18 +318,12 @@ class BaseResult(StoredResult):
         check_output(path, "HTML")
         self._complete()
         html = page.page(
-            self._record,
+            self._contents,
             title=self._title,
             headline=self._headline(),
             main_plot=self._main_plot(),
-            answers=[
-                vars(_as_section(each)) | {"level": 0, "table": None}
-                for each in self._answer_sections()
-            ],
-            diagnostics=[
-                vars(_as_section(each)) | {"level": 0, "table": None}
-                for each in self._diagnostic_sections()
-            ],
+            answers=self._answer_sections(),
+            diagnostics=self._diagnostic_sections(),
             balance=self.balance(),
         )
         return write_atomically(path, html.encode())

@@ -22,8 +22,9 @@ from directdml.estimation.fit import Fit
 from directdml.files.writing import write_atomically
 from directdml.inference.estimate import Estimate, estimate_of
 from directdml.report import words
-from directdml.report.record import Record, load_estimate, plain, store_estimate
 from directdml.spelling import argument, option
+from directdml.storage.numbers import load_estimate, store_estimate
+from directdml.storage.values import Record, plain
 from directdml.tables.frames import TableLike
 
 Goal = Literal["max", "min"]

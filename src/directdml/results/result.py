@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -356,12 +357,11 @@ class Result(Estimate, HasAnalyses):
             facts.append(("Unadjusted", words.brief(member(unadjusted.numbers))))
         return facts
 
-    def _sensitivity_sections(self, analyses: Mapping[str, Sensitivity]) -> Sequence[Any]:
-        stored = list(map(sections.store_sensitivity, analyses.values()))
-        return sections.omitted_confounders(stored, self, self._question.null is not None)
+    def _sensitivity_sections(self, analyses: Mapping[str, Sensitivity]) -> list[Section]:
+        is_tested = self._question.null is not None
+        return sections.omitted_confounders(list(analyses.values()), self, is_tested)
 
-    def _diagnostic_sections(self) -> Sequence[Any]:
+    def _diagnostic_sections(self) -> list[Section]:
         comparison = self._find_comparison()
         compared = sections.estimators(comparison.table, self._effect_axis, self._question.null)
-        compared["cautions"] = comparison.cautions
-        return [*super()._diagnostic_sections(), compared]
+        return [*super()._diagnostic_sections(), replace(compared, cautions=comparison.cautions)]

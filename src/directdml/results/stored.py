@@ -30,7 +30,7 @@ from directdml.storage.pooled_answers import pool_findings
 from directdml.storage.reading import BALANCE_COLUMNS, load_contents
 from directdml.storage.sources import export as export
 from directdml.storage.values import plain
-from directdml.storage.writing import store_contents, store_fit, store_question
+from directdml.storage.writing import store_contents
 from directdml.study.estimand import Answer
 
 Finding = TypeVar("Finding")
@@ -192,23 +192,6 @@ class StoredResult(HasWeights):
     @property
     def _question(self) -> Question:
         return self._contents.question
-
-    @property
-    def _record(self) -> Any:  # OLD SPELLING
-        contents, numbers = self._contents, self._contents.numbers
-        record = plain(store_fit(contents.fit) | {"wording": vars(contents.wording)})
-        record |= {"question": store_question(contents.question), "warnings": self.warnings}
-        if contents.kind == "ResultSet":
-            record["numbers"] = {"labels": numbers.labels}
-        else:
-            error, sampling = numbers.std_error[0], numbers.sampling_error[0]
-            remainder = np.sqrt(np.fmax(error**2 - sampling**2, 0))
-            record |= plain({"std_error": error, "remainder": remainder})
-        if contents.comparison is not None:
-            record["methods"] = plain(contents.comparison.table)
-        if contents.fraction_missing is not None:
-            record["fraction_missing"] = contents.missing_information
-        return record
 
     @property
     def _method(self) -> str:

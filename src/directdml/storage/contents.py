@@ -95,6 +95,11 @@ class FitSummary:
     missing_values: MissingValues | None = None
     tables: dict[str, Any] = field(default_factory=dict)
 
+    def candidates(self, nuisance: str) -> dict[str, float]:
+        """Each candidate's share of the blend for the "riesz" or the "outcome" function."""
+        shares = self.learners["share"].to_dict() if len(self.learners) else {}
+        return {name: share for (function, name), share in shares.items() if function == nuisance}
+
     @property
     def n_imputations(self) -> int | None:
         """The number of imputed tables, if the fits to several were pooled."""
