@@ -14,6 +14,7 @@ from pathlib import Path
 from directdml.spelling import argument
 
 _ignored_codes: ContextVar[frozenset[str]] = ContextVar("ignored_codes", default=frozenset())
+_held_back: ContextVar[list[Caution] | None] = ContextVar("held_back", default=None)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -155,6 +156,17 @@ def reworded(caution: Caution, message: str) -> Caution:
     return type(caution)(message, code=caution.code)
 
 
+@contextmanager
+def holding_back_cautions() -> Iterator[list[Caution]]:
+    """Within this block, `issue` adds its cautions to the list and does not warn of them."""
+    held: list[Caution] = []
+    token = _held_back.set(held)
+    try:
+        yield held
+    finally:
+        _held_back.reset(token)
+
+
 def issue(cautions: Iterable[Caution]) -> list[str]:
     """Warn once of each distinct caution, at the user's own line, and return the messages."""
     package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
@@ -162,7 +174,9 @@ def issue(cautions: Iterable[Caution]) -> list[str]:
         level, frame = level + 1, frame.f_back
     distinct = {str(caution): caution for caution in cautions}
     for caution in distinct.values():
-        if caution.code not in _ignored_codes.get():
+        if (held := _held_back.get()) is not None:
+            held.append(caution)
+        elif caution.code not in _ignored_codes.get():
             warnings.warn(caution, stacklevel=level)
     return [CautionText(message, caution.code) for message, caution in distinct.items()]
 
