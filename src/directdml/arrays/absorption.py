@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.linalg.lapack import dpotri, dpstrf
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, cg
@@ -209,6 +210,23 @@ class Absorption:
             fitted += intercepts.take(codes, axis=0)
         return np.asarray(fitted.reshape(amounts.shape))
 
+    def orthonormal(self, columns: Array) -> Array:
+        """A basis of the absorbed columns, whose rows carry the square roots of their weights."""
+        varying = columns[:, self.varies(columns)]
+        if not varying.size:
+            return varying
+        return np.asarray(orth(self(varying) * np.sqrt(self.weight)[:, None], rcond=1e-7))
+
+    def between_squares(self, scale: Array, columns: Array) -> Array:
+        """The sum of squares that the first factor explains in each column, times `scale`.
+
+        As in `orthonormal`, the product carries the square roots of the rows' weights.
+        """
+        shares = scale * np.sqrt(self.weight * self._per_weight[self.codes[0]])
+        first = self._first
+        by_level = csr_array((shares.astype(columns.dtype), first.indices, first.indptr))
+        return np.asarray(np.square(by_level.T @ columns).sum(axis=0))
+
     def varies(self, values: Array) -> Array:
         """Whether each column varies once the levels are known."""
         centred = values - self.weight @ values / self.weight.sum()
@@ -269,6 +287,13 @@ def absorbed_levels(problem: Problem) -> Array | None:
     if problem.levels is None or not places:
         return None
     return problem.levels if len(places) == problem.levels.shape[1] else problem.levels[:, places]
+
+
+def finest_codes(problem: Problem) -> Array:
+    """The codes of the fixed effect with the most levels in these rows."""
+    levels = absorbed_levels(problem)
+    assert levels is not None
+    return max(map(renumbered, levels.T), key=lambda codes: codes.max(initial=0))
 
 
 def has_fixed_effects(problem: Problem) -> bool:

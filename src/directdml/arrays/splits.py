@@ -7,7 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from directdml.arrays.absorption import finest_codes, has_fixed_effects
 from directdml.arrays.problem import Array, Problem
+
+LARGEST_WHOLE_LEVEL = 0.05
+"""Levels are kept whole if none has more than this share of the rows, so that folds are even."""
+ROWS_OF_A_LEVEL = 20
+"""A sample thins larger levels to this many rows, of which the intercept then costs only 5%."""
 
 
 def scramble(keys: Array, salt: int = 0) -> Array:
@@ -66,12 +72,42 @@ def _deal(strata: Array, n_folds: int, rng: np.random.Generator) -> Array:
     return labels
 
 
+def kept_together(problem: Problem) -> Array | None:
+    """Labels of the rows that a split must not part: the clusters, or else small levels.
+
+    A level's rows share an intercept, so their residuals are not independent. A few large levels,
+    such as an experiment's blocks, hardly feel that, and each fold needs some of all of them.
+    """
+    if problem.cluster is not None or not has_fixed_effects(problem):
+        return problem.cluster
+    codes = finest_codes(problem)
+    return codes if np.bincount(codes).max() <= LARGEST_WHOLE_LEVEL * len(codes) else None
+
+
+def sample_of_levels(problem: Problem, most: int) -> Problem:
+    """About `most` rows, in an order that follows from their values, with small levels whole."""
+    order = content_order(problem)
+    if len(problem) > most:
+        rng, codes = np.random.default_rng(0), pd.factorize(finest_codes(problem)[order])[0]
+        share = most / len(problem)
+        of_rows = np.clip(ROWS_OF_A_LEVEL / np.median(np.bincount(codes)[codes]), share, 1.0)
+        is_drawn = rng.random(codes.max() + 1) < share / of_rows
+        order = order[is_drawn[codes] & (rng.random(len(order)) < of_rows)]
+    return problem.take(order)
+
+
 def split(problem: Problem, n_folds: int, rng: np.random.Generator) -> Array:
     """One fold label per row. A cluster is stratified by the set of strata found in it."""
     strata = 2 * problem.stratum.astype(np.int64) + problem.missing_outcome
-    if problem.cluster is None:
+    groups = kept_together(problem)
+    if groups is not None and problem.cluster is None and len(pd.unique(groups)) < n_folds:
+        groups = None
+    if groups is None and has_fixed_effects(problem):
+        codes = pd.factorize(finest_codes(problem))[0]
+        return _deal(strata * (codes.max() + 1) + codes, n_folds, rng)
+    if groups is None:
         return _deal(strata, n_folds, rng)
-    cluster, distinct = pd.factorize(problem.cluster)
+    cluster, distinct = pd.factorize(groups)
     if problem.schema.within_clusters:
         return _deal(strata * len(distinct) + cluster, n_folds, rng)
     found = np.zeros(len(distinct), np.int64)

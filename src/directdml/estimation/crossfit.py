@@ -11,15 +11,23 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from directdml.arrays.absorption import has_fixed_effects
 from directdml.arrays.problem import Array, Bounds, Problem
 from directdml.arrays.rows import Rows
 from directdml.compute.runtime import thread_map
 from directdml.errors import Caution, DataError
+from directdml.estimation.absorbed import (
+    absorbed_regression,
+    absorbed_representer,
+    absorbed_scorer,
+    balancing_gamma,
+)
 from directdml.estimation.folds import UNSPLIT, Folds, require_trainable
-from directdml.estimation.learners import LINEAR, Learners, Training
+from directdml.estimation.learners import LINEAR, Learner, Learners, Training
 from directdml.estimation.leverage import with_leverage
 from directdml.estimation.nuisance import Models, Nuisance
 from directdml.estimation.targeting import Round, round_risks, target
+from directdml.estimation.within_learners import learner_within
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.spelling import call, option
 from directdml.study.stage import Stage
@@ -75,6 +83,13 @@ class CrossFit:
     def folds_of(self, name: str) -> Folds:
         return UNSPLIT if self.stages[name].simple else self.folds
 
+    def _learner_within(self, key: Key) -> Learner | None:
+        """What learns the function, if it must absorb fixed effects."""
+        kind, name = key
+        if not has_fixed_effects(self.stages[name].rows.layout):
+            return None
+        return learner_within(self._learners_of(name), kind)
+
     def rows_of(self, key: Key) -> Rows:
         """The rows from which a function is learnt, with whatever other stages put into them."""
         kind, name = key
@@ -94,7 +109,9 @@ class CrossFit:
         shared = kind, name, id(rows)
         if shared not in self.trainings:
             stage, learner = self.stages[name], getattr(self._learners_of(name), kind)
-            if stage.tuned_like is not None and rows.complete:
+            if (within := self._learner_within(key)) is not None:
+                self.trainings[shared] = within(rows, None, self.rng)
+            elif stage.tuned_like is not None and rows.complete:
                 self.trainings[shared] = self.training((kind, stage.tuned_like)).on(rows)
             else:
                 self.trainings[shared] = learner(rows, stage.bounds, self.rng)
@@ -104,7 +121,12 @@ class CrossFit:
         """Blend each fold's fitted candidates into the function."""
         kind, name = key
         trained_on, folds = self.training(key).rows, self.folds_of(name)
-        self.nuisances[key] = Nuisance.of(kind, self.rows_of(key), trained_on, folds, models)
+        if self._learner_within(key) is None:
+            self.nuisances[key] = Nuisance.of(kind, self.rows_of(key), trained_on, folds, models)
+        elif kind == "outcome":
+            self.nuisances[key] = absorbed_regression(trained_on.gather(), folds, models)
+        else:
+            self.nuisances[key] = absorbed_representer(trained_on.gather(), models[0])
         return self.nuisances[key]
 
     def nuisance(self, key: Key) -> Nuisance:
@@ -138,7 +160,12 @@ class CrossFit:
         if stage.outcome is not None:
             rows = Rows.of(replace(rows.gather(), y=self.regression(name).y))
         scorer: Scorer = partial(_plain, gamma, alpha)
-        if finish is not None and stage.regressed and stage.alpha is None:
+        adjusts_alpha = finish is not None and stage.regressed and stage.alpha is None
+        if has_fixed_effects(rows.layout):
+            alpha = balancing_gamma(rows.gather(), gamma, alpha) if adjusts_alpha else alpha
+            is_linear = isinstance(self._learners_of(name).regressor, str)
+            scorer = absorbed_scorer(gamma, alpha, is_linear and self.folds_of(name).count == 1)
+        elif finish is not None and adjusts_alpha:
             scorer, self.capped_shares[name], cautions = finish(rows, gamma, alpha)
             self.cautions += cautions
         if stage.regressed and self.folds_of(name).count == 1:

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from directdml.arrays.absorption import has_fixed_effects
 from directdml.arrays.problem import Bounds, Problem
 from directdml.arrays.rows import Rows
 from directdml.compute.runtime import on_this_thread, workers
 from directdml.errors import Caution
 from directdml.estimation.crossfit import CrossFit, cross_fit
 from directdml.estimation.folds import UNSPLIT, Folds
+from directdml.estimation.identification import with_fixed_effects_described
 from directdml.estimation.learners import LINEAR, Learners
 from directdml.inference.predictions import Predictions, Scorer, averaged
 from directdml.inference.scores import Scores
@@ -28,6 +30,11 @@ from directdml.study.study import Study
 
 FEW_LINEAR_CELLS, FEW_DEFAULT_CELLS = 400_000, 100_000
 """On fewer cells, these fits are mostly Python's own work, so threads would only slow them."""
+
+
+def _tmle_bounds(stage: Stage) -> Bounds:
+    """Additive intercepts do not keep to a range, so with them TMLE moves γ on its own scale."""
+    return None if has_fixed_effects(stage.rows.layout) else stage.bounds
 
 
 def _targeted(scorer: Scorer, epsilon: float, bounds: Bounds, part: Problem) -> Predictions:
@@ -62,6 +69,7 @@ class Fit:
         seed: int = 0,
         n_jobs: int | None = None,
     ) -> Fit:
+        query, of_levels = with_fixed_effects_described(query, study.columns.get("treatment"))
         cells = max(
             stage.rows.sizes.sum() * (1 + stage.rows.layout.x.shape[1]) for stage in query.stages
         )
@@ -70,7 +78,7 @@ class Fit:
         )
         with workers(n_jobs), on_this_thread() if is_quick else nullcontext():
             repeats = cross_fit(query.stages, learners, splits, seed)
-        cautions = [caution for split in repeats for caution in split.cautions]
+        cautions = of_levels + [caution for split in repeats for caution in split.cautions]
         return Fit(estimand, study, query, learners, repeats, seed, n_jobs, cautions)
 
     def workers(self) -> AbstractContextManager[None]:
@@ -129,8 +137,8 @@ class Fit:
             updated: list[Scorer] = []
             for scorer in plain:
                 predictions = self.rows(stage).parts.map(scorer)
-                epsilon, cautions = solve_fluctuation(predictions, stage.bounds)
-                updated.append(partial(_targeted, scorer, epsilon, stage.bounds))
+                epsilon, cautions = solve_fluctuation(predictions, _tmle_bounds(stage))
+                updated.append(partial(_targeted, scorer, epsilon, _tmle_bounds(stage)))
                 self.cautions.extend(cautions)
             self._targeted[stage.name] = updated
         return self._targeted[stage.name]
@@ -147,7 +155,7 @@ class Fit:
                 stage.name: [self.rows(stage).parts.map(s) for s in self.scorers(stage, method)]
                 for stage in stages
             },
-            bounds={stage.name: stage.bounds for stage in stages},
+            bounds={stage.name: _tmle_bounds(stage) for stage in stages},
             units=self.study.units,
             method=method,
             source_mass=sizes.sum() / sizes[:-1].sum() if has_target else None,

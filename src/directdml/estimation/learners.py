@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -154,6 +154,8 @@ class Learners:
         A last step that adjusts α once both functions are known.
     weighting, iterations
         The options of Neyman targeting.
+    automatic_within
+        The automatic learners under fixed effects, as "riesz" and "outcome".
     """
 
     riesz: Learner
@@ -164,6 +166,7 @@ class Learners:
     finish: Finish | None = None
     weighting: str | None = None
     iterations: int = 0
+    automatic_within: Mapping[str, Learner] = field(default_factory=dict)
 
     def with_riesz(self, learner: RieszLearner, name: str | None = None) -> Learners:
         name = name or describe(learner)

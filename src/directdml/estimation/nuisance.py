@@ -122,7 +122,7 @@ class Nuisance:
             return Nuisance(only, folds, models, None, _stacks(models), tuple(cautions))
         sample = training.gather("A blend")
         values = held_out_values(folds, models, sample)
-        _require_finite(kind, names, sample, values)
+        require_finite(kind, names, sample, values)
         fit = RieszBlend.fit if kind == "riesz" else OutcomeBlend.fit
         blend, losses, shares = fit(sample, values)
         if len(sample) == rows.sizes.sum():
@@ -149,7 +149,7 @@ def _stacks(by_fold: Sequence[Models]) -> pd.DataFrame | None:
     return pd.concat(tables).groupby(level=0, sort=False).mean().rename(columns={"risk": "loss"})
 
 
-def _require_finite(kind: str, names: list[str], problem: Problem, values: Array) -> None:
+def require_finite(kind: str, names: list[str], problem: Problem, values: Array) -> None:
     for name, own in zip(names, values, strict=True):
         if kind == "outcome" and not np.isfinite(own).all():
             raise ConvergenceError(
@@ -173,7 +173,7 @@ def _check(
     """Refuse values that are not finite, and say if any met a limit."""
     checked = rows.for_checks()
     found = values(checked)
-    _require_finite(kind, list(by_fold[0]), checked, found)
+    require_finite(kind, list(by_fold[0]), checked, found)
     labels, observed, cautions = folds.label(checked), checked.observed, list[Caution]()
     for fold, models in enumerate(by_fold):
         (model,) = models.values()

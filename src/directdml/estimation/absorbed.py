@@ -1,0 +1,153 @@
+"""Held-out γ and α under fixed effects, whose intercepts are never learnt on other folds.
+
+The folds learn only the part of γ that depends on the covariates. Each level's intercept is then
+the mean of what that part leaves, so the residual is M(Y − γ). An intercept that was shrunk, or
+taken from other rows, would leave part of the level in both residuals, and so bias their product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from directdml.arrays.absorption import absorption_of, nests_in
+from directdml.arrays.problem import Array, Problem
+from directdml.arrays.rows import remembered
+from directdml.estimation.blends import OutcomeBlend, least_squares_shares
+from directdml.estimation.folds import Folds
+from directdml.estimation.nuisance import (
+    Model,
+    Models,
+    Nuisance,
+    fold_values,
+    held_out_values,
+    require_finite,
+)
+from directdml.inference.predictions import Predictions, Scorer
+from directdml.learners.outcome.components import principal_loadings
+from directdml.learners.outcome.model import Regression
+from directdml.learners.within.level_summaries import with_level_summaries
+from directdml.learners.within.outcome import linear_design
+from directdml.learners.within.riesz import balanced_parts
+
+
+@dataclass(frozen=True)
+class AbsorbedPredictions(Predictions):
+    """Predictions whose γ includes each row's intercepts.
+
+    `arm_parts` has the α of each active arm's terms, as (arms, points, rows), where α was learnt
+    within the levels. `is_least_squares` marks a linear γ that was fitted to every row.
+    """
+
+    arm_parts: Array | None = None
+    is_least_squares: bool = False
+
+    def one_arm(self, arm: int) -> Predictions:
+        """An arm's mean rests on the intercepts, so it has weight on every arm's rows."""
+        of_arm = super().one_arm(arm)
+        if self.arm_parts is None:
+            return of_arm
+        part = self.arm_parts[self.problem.active.index(arm)]
+        return replace(of_arm, alpha=self.problem.arms[arm].sign * part)
+
+    @cached_property
+    def design(self) -> Array | None:
+        """The absorbed regressors of least squares, for its leverage. It needs every row."""
+        if not self.is_least_squares:
+            return None
+        return linear_design(with_level_summaries(self.problem)).values
+
+
+def _intercepts(whole: Problem, fitted: Array) -> Array:
+    """Those of what some fits leave of the outcome. The rows are on the last axis."""
+    errors = (whole.y - fitted).reshape(-1, len(whole))
+    return absorption_of(whole).intercepts(errors.T).T.reshape(fitted.shape)
+
+
+def _held_out_intercepts(
+    whole: Problem, folds: Folds, models: Sequence[Models], held_out: Array
+) -> Array:
+    labels = folds.label(whole)
+    if folds.count == 1 or all(nests_in(codes, labels) for codes in absorption_of(whole).codes):
+        return _intercepts(whole, held_out)
+    # A fold's fit is arbitrary in whatever the levels absorb, such as a trend beside period
+    # effects. So a level that lies in several folds needs an intercept for each fold's fit.
+    intercepts, observed_points = np.empty(held_out.shape), replace(whole, terms=())
+    for fold, candidates in enumerate(models):
+        everywhere = _intercepts(whole, fold_values(candidates, observed_points)[:, 0])
+        intercepts[..., labels == fold] = everywhere[..., labels == fold]
+    return intercepts
+
+
+def _in_a_typical_level(model: Model, width: int, x: Array) -> Array:
+    """The levels' summaries are standardised, so zero is their mean."""
+    return model(np.pad(x, ((0, 0), (0, width - x.shape[1]))))
+
+
+def absorbed_regression(whole: Problem, folds: Folds, models: Sequence[Models]) -> Nuisance:
+    """γ from each fold's candidates. `whole` has every row, with the levels' summaries."""
+    names, values = list(models[0]), held_out_values(folds, models, whole)
+    require_finite("outcome", names, whole, values)
+    values += _held_out_intercepts(whole, folds, models, values[:, 0])[:, None]
+    gamma, blend, table = values[0], None, None
+    if len(names) > 1:
+        # The arms share one blend. With their own, the intercepts would not cancel in a contrast.
+        weight = absorption_of(whole).weight
+        errors = ((values[:, 0] - whole.y) * np.sqrt(weight)).reshape(len(names), -1)
+        shares = least_squares_shares(errors @ errors.T)
+        losses = np.mean(errors**2, axis=1) / weight.mean()
+        gamma = np.tensordot(shares, values, 1)
+        blend = OutcomeBlend(np.tile(shares, (len(whole.arms), 1)))
+        table = pd.DataFrame({"loss": losses, "share": shares}, names)
+    if folds.count > 1:
+        gamma = gamma + _intercepts(whole, gamma[0])
+    of_covariates: list[Models] = [
+        {
+            name: Regression(partial(_in_a_typical_level, model, whole.x.shape[1]))
+            for name, model in candidates.items()
+        }
+        for candidates in models
+    ]
+    cautions = tuple(c for each in models for model in each.values() for c in model.cautions)
+    return Nuisance(remembered(whole, gamma[None]), folds, of_covariates, blend, table, cautions)
+
+
+def _representer(whole: Problem, parts: Array) -> Nuisance:
+    return Nuisance(remembered(whole, np.concatenate([parts.sum(axis=0)[None], parts])))
+
+
+def absorbed_representer(whole: Problem, models: Models) -> Nuisance:
+    """Its values are α, and then each arm's part of it."""
+    (model,) = models.values()
+    return _representer(whole, balanced_parts(whole, model.at(whole)))
+
+
+def balancing_gamma(whole: Problem, gamma: Nuisance, alpha: Nuisance) -> Nuisance:
+    """α, moved to balance the held-out γ too. Shrinking γ as a whole then causes no bias."""
+    fitted = gamma(whole)
+    if whole.y.ndim > 1:
+        fitted = principal_loadings(whole.y[:, whole.observed]) @ fitted
+    functions = fitted.reshape(len(fitted), -1, len(whole))
+    start = np.swapaxes(alpha.values(whole)[1:], 0, 1)
+    return _representer(whole, balanced_parts(with_level_summaries(whole), start, functions))
+
+
+def _predictions(
+    gamma: Nuisance, alpha: Callable[[Problem], Array], is_least_squares: bool, part: Problem
+) -> Predictions:
+    values = alpha(part)
+    return AbsorbedPredictions(
+        part,
+        gamma(part),
+        values[0],
+        arm_parts=values[1:] if len(values) > 1 else None,
+        is_least_squares=is_least_squares,
+    )
+
+
+def absorbed_scorer(gamma: Nuisance, alpha: Nuisance, is_least_squares: bool) -> Scorer:
+    return partial(_predictions, gamma, alpha.values, is_least_squares)

@@ -1,0 +1,120 @@
+"""Whether an effect is left within the levels of the fixed effects, and what is said of them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from directdml.arrays.absorption import Absorption, absorption_of, has_fixed_effects
+from directdml.arrays.problem import Array, Factor, Problem
+from directdml.errors import Caution, DataError, OverlapWarning, count, listing
+from directdml.learners.within.design import independent_columns
+from directdml.spelling import argument
+from directdml.study.estimand import Query
+from directdml.study.fixed_effects import treatment_of, varies_in_level
+
+MATERIAL_SHARE = 0.06
+"""The share of the population that may rest on extrapolation, as in the checks of overlap."""
+TIMES_CHANCE = 3
+"""Small levels often lack an arm by chance, and those are like the others. Strong selection into
+levels is what makes many times more lack it."""
+
+
+def absorbed_factors(rows: Problem) -> dict[str, Factor]:
+    return {factor.name: factor for factor in rows.schema.factors if factor.absorbed}
+
+
+def constant_within(what: str, rows: Problem) -> DataError:
+    """The refusal of a treatment or an instrument that the intercepts account for."""
+    return DataError(
+        f"The {what} does not vary within the levels of {listing(absorbed_factors(rows))}, so the "
+        "fixed effects leave nothing to estimate its effect from. Absorb coarser groups, or name "
+        f"these only in {argument('cluster')}."
+    )
+
+
+def _require_variation(rows: Problem, treatment: object) -> None:
+    """The dose, or every difference between arms, must survive the levels and the covariates."""
+    absorb, dosed = absorption_of(rows), rows.schema.dosed
+    compared = [rows.x[:, 0]] if dosed else [1.0 * (rows.arm == arm) for arm in rows.active[1:]]
+    columns = np.column_stack([rows.x[:, int(dosed) :], *compared])
+    varies = absorb.varies(columns)
+    if not varies[-len(compared) :].all():
+        raise constant_within(f"treatment {treatment!r}", rows)
+    absorbed = absorb(columns[:, varies])
+    gram = (absorbed.T * absorb.weight) @ absorbed
+    if len(independent_columns(gram[-len(compared) :, -len(compared) :])) < len(compared):
+        raise constant_within(f"difference between some arms of {treatment!r}", rows)
+    kept = independent_columns(gram)
+    is_saturated = len(kept) >= np.count_nonzero(absorb.weight) - absorb.rank
+    if np.sum(kept >= len(gram) - len(compared)) < len(compared) and not is_saturated:
+        raise DataError(
+            f"Within the levels of {listing(absorbed_factors(rows))}, the treatment {treatment!r} "
+            "does not vary once the covariates are known, so no effect is identified. Leave out "
+            "the covariates that fix it."
+        )
+
+
+def _lacks_an_arm(rows: Problem, absorb: Absorption) -> tuple[Array, Array]:
+    """For each row, whether its level lacks an arm, and how likely that is under one lottery."""
+    codes, counted = absorb.codes[0], absorb.weight > 0
+    in_arm = np.array([np.bincount(codes, counted & (rows.arm == arm)) for arm in rows.active])
+    shares = in_arm.sum(axis=1, keepdims=True) / in_arm.sum()
+    chance = np.minimum(np.sum((1 - shares) ** in_arm.sum(axis=0), axis=0), 1.0)
+    return (in_arm == 0).any(axis=0)[codes], chance[codes]
+
+
+def _extrapolation_cautions(rows: Problem) -> list[Caution]:
+    absorb, names = absorption_of(rows), listing(absorbed_factors(rows))
+    if len(rows.active) < 2:
+        return []
+    lacking, chance = (rows.mean(rows.population * each) for each in _lacks_an_arm(rows, absorb))
+    if lacking <= MATERIAL_SHARE + TIMES_CHANCE * chance:
+        return []
+    return [
+        OverlapWarning(
+            f"No overlap on {names}: {lacking:.0%} of the target population is in levels that lack "
+            "an arm. Their effect is extrapolated from the other levels.",
+            code="empty-levels",
+        )
+    ]
+
+
+def _information_text(rows: Problem) -> str:
+    absorb = absorption_of(rows)
+    alone, lacking = absorb.singletons, absorb.weight == 0
+    reasons = {"alone in a level": alone, "with no outcome": rows.missing_outcome}
+    if len(absorb.codes) == 1:
+        # With a second factor, a unit whose treatment never changes is still a comparison.
+        is_constant = ~varies_in_level(absorb.codes[0], treatment_of(rows))
+        name = rows.schema.names[0] if rows.schema.dosed else "the arm"
+        reasons[f"in levels where {name} does not vary"] = is_constant & ~alone & ~lacking
+    texts = [
+        f"{count(int(each.sum()), 'row')} {why}" for why, each in reasons.items() if each.any()
+    ]
+    return "; ".join(texts) or "0 rows"
+
+
+def with_fixed_effects_described(query: Query, treatment: object) -> tuple[Query, list[Caution]]:
+    """The query with what it absorbs in its description, or a refusal if no effect is left."""
+    stage = query.stages[query.weights_of]
+    if not has_fixed_effects(stage.rows.layout):
+        return query, []
+    rows = stage.rows.gather(f"A fit with {argument('fixed_effects')}")
+    if stage.regressed:
+        _require_variation(rows, stage.functional.treatment or treatment)
+    n_levels = {name: len(factor.labels) for name, factor in absorbed_factors(rows).items()}
+    named = ", ".join(f"{name} ({count(n, 'level')})" for name, n in n_levels.items())
+    description = query.description
+    description = replace(
+        description,
+        details={**description.details, "absorbed": n_levels},
+        facts=(
+            ("Fixed effects", named),
+            ("No information", _information_text(rows)),
+            *description.facts,
+        ),
+        method=f"{description.method} Fixed effects were absorbed for {named}.".strip(),
+    )
+    return replace(query, description=description), _extrapolation_cautions(rows)

@@ -1,0 +1,1 @@
+"""Learners of γ and α within the levels of fixed effects."""
