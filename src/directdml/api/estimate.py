@@ -10,6 +10,7 @@ from typing import Literal, cast
 
 import numpy as np
 
+from directdml.api.fixed_effects import can_absorb
 from directdml.api.options import (
     MissingOption,
     Regressor,
@@ -265,6 +266,7 @@ def estimate(
             missing=missing,
             smooth=planned.smooth,
             automatic_regressor=planned.regressor is None,
+            absorbs=can_absorb(fixed_effects, estimand, planned, weighting, outcome_bounds),
             event=event,
         )
         _refuse_meaningless(estimand, query, method, weighting)

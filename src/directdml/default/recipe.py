@@ -26,6 +26,7 @@ from directdml.default import capping, fold_covariance, remainder
 from directdml.default.balancing import Tilt
 from directdml.default.outcome import outcome_training, widening_of
 from directdml.default.riesz import riesz_candidates
+from directdml.default.within import within_outcome, within_riesz
 from directdml.estimation.learners import LINEAR, Finished, Learners, Training
 from directdml.estimation.nuisance import Nuisance
 from directdml.inference.few_events import in_squares
@@ -63,7 +64,10 @@ def learners(
     chosen = LINEAR
     if splitting:
         last_steps = partial(finish, regressor is None)
-        chosen = Learners(automatic_riesz, automatic_outcome, finish=last_steps)
+        within = {"riesz": within_riesz, "outcome": within_outcome}
+        chosen = Learners(
+            automatic_riesz, automatic_outcome, finish=last_steps, automatic_within=within
+        )
     if riesz is not None:
         chosen = chosen.with_riesz(riesz, riesz_name)
     if regressor is not None:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
+from directdml.arrays.absorption import has_fixed_effects
 from directdml.arrays.problem import Array
 from directdml.arrays.scaling import Scaler
 from directdml.arrays.splits import design_effect, random_rows
@@ -187,6 +188,9 @@ def _empty_levels(arm: Coverage, strictness: float) -> Fault | None:
 def _thin(arm: Coverage, strictness: float) -> Fault | None:
     """A large share of the population that only a few heavy rows of the arm resemble."""
     points, own = arm.points, np.flatnonzero(arm.in_arm)
+    if has_fixed_effects(points.problem):
+        # Within levels, α in the arm that a row did not have is not the weight it would get there.
+        return None
     size = np.abs(arm.alpha) * points.mass.sum() / np.abs(points.coef).sum()
     if arm.population @ (size > HEAVY) < strictness * THIN_SHARE:
         return None

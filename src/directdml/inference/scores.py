@@ -93,6 +93,8 @@ class Scores:
         With two samples, the mass of a source row that has an outcome.
     groups
         If there are any, every mean is taken in each of them.
+    is_split
+        Whether the fits were made on other folds.
     """
 
     stages: Mapping[str, Sequence[Parts[Predictions]]]
@@ -101,6 +103,7 @@ class Scores:
     method: str = "one-step"
     source_mass: float | None = None
     groups: Subgroups | None = None
+    is_split: bool = True
 
     def _stream(self, parts: Parts[RowScores]) -> Iterator[RowScores]:
         if self.groups is None:

@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from directdml.arrays.absorption import Absorption
 from directdml.arrays.problem import Array
 from directdml.arrays.scaling import Scaler
 from directdml.arrays.splits import random_rows
@@ -64,14 +65,27 @@ def _dictionary(u: Array, residual: Array, steps: bool) -> list[Atom]:
 
 
 class _Search:
-    """Candidate (i, k) is parent i times atom k. Rows carry the square roots of their weights."""
+    """Candidate (i, k) is parent i times atom k. Rows carry the square roots of their weights.
+
+    `absorb` removes any fixed effects, which then stand beside the `fixed` columns.
+    """
 
     def __init__(
-        self, u: Array, y: Array, root: Array, fixed: Array, steps: bool, groups: Array | None
+        self,
+        u: Array,
+        y: Array,
+        root: Array,
+        fixed: Array,
+        steps: bool,
+        groups: Array | None,
+        absorb: Absorption | None = None,
     ) -> None:
-        self.u, self.root = u, root
+        self.u, self.root, self.absorb = u, root, absorb
         self.groups = None if groups is None else pd.factorize(groups)[0]
-        self.basis = np.linalg.qr(fixed * root[:, None])[0]
+        if absorb is None:
+            self.basis = np.linalg.qr(fixed * root[:, None])[0]
+        else:
+            self.basis = absorb.orthonormal(fixed)
         self.residual = self.orthogonal(y * root)
         self.atoms = _dictionary(u, self.residual * root, steps)
         single = np.asfortranarray(u, np.float32)
@@ -84,6 +98,8 @@ class _Search:
         self.norms, self.left, self.inner = (np.empty((0, len(self.atoms))) for _ in range(3))
 
     def orthogonal(self, values: Array) -> Array:
+        if self.absorb is not None:
+            values = self.root * self.absorb(values / self.root)
         return values - self.basis @ (values @ self.basis)
 
     def add_parent(self, product: Product, rivals: int = 1) -> None:
@@ -92,10 +108,13 @@ class _Search:
         column = (_multiply(product, self.u) * self.root).astype(np.float32)
         both = (np.vstack([self.residual, self.basis.T]).astype(np.float32) * column) @ self.values
         norms = column**2 @ self.squares
+        explained = (both[1:] ** 2).sum(axis=0)
+        if self.absorb is not None:
+            explained += self.absorb.between_squares(column, self.values)
         self.parents.append(product)
         self.rivals.append(rivals)
         self.columns, self.norms = np.vstack([self.columns, column]), np.vstack([self.norms, norms])
-        self.left = np.vstack([self.left, norms - (both[1:] ** 2).sum(axis=0)])
+        self.left = np.vstack([self.left, norms - explained])
         self.inner = np.vstack([self.inner, both[0]])
 
     def follow_leads(self, p: int) -> bool:
@@ -156,7 +175,7 @@ class _Search:
         price += constants.EXTRA_PRICE
         usable = self.left > constants.LEAST_NEW_SHARE * self.norms + 1e-12
         share = np.where(usable, self.inner**2 / np.where(usable, self.left, 1) / rss, 0)
-        dof = n - self.basis.shape[1]
+        dof = n - self.basis.shape[1] - (0 if self.absorb is None else self.absorb.rank)
         merit = -dof * np.log1p(-np.minimum(share, 1 - 1e-9)) - price
         for _ in range(constants.TRIES_PER_STEP):
             i, k = np.unravel_index(merit.argmax(), merit.shape)
@@ -187,6 +206,7 @@ def select(
     steps: bool = True,
     groups: Array | None = None,
     most_terms: int = constants.MOST_TERMS,
+    absorb: Absorption | None = None,
 ) -> Selection:
     """Choose terms that predict y. Each arm has an intercept, and may have terms of its own."""
     scaler, (n, p) = Scaler.fit(x, weight), x.shape
@@ -196,9 +216,8 @@ def select(
     chosen: dict[Product, bool] = {}
     if p and np.ptp(y) > 0 and np.ptp(u[:, :p], axis=0).any():
         fixed = u[:, p:] if flags else np.ones((n, 1))
-        search = _Search(
-            u, (y - y.mean()) / y.std(), np.sqrt(weight / weight.mean()), fixed, steps, groups
-        )
+        root = np.sqrt(weight / weight.mean())
+        search = _Search(u, (y - y.mean()) / y.std(), root, fixed, steps, groups, absorb)
         lines = {atom.column: atom for atom in search.atoms if atom.kind == "line"}
         simple = [(), *((lines[p + j],) for j in range(len(flags)))]
         for parent in simple:

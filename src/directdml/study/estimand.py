@@ -135,6 +135,9 @@ class Estimand(ABC, Generic[ResultType]):
     has_weights: ClassVar[bool] = True
     """Whether `balancing_weights` can give one set of weights for it, with no outcome."""
 
+    takes_fixed_effects: ClassVar[bool] = False
+    """Whether it is a slope or an average contrast, in which the levels' intercepts cancel."""
+
     def roles(self) -> dict[str, object]:
         """The columns that have a role of their own, by the role's name."""
         return {}
@@ -192,6 +195,7 @@ def prepare(
     missing: str = "handle",
     smooth: bool = True,
     automatic_regressor: bool = False,
+    absorbs: bool = False,
     event: Hashable = None,
 ) -> tuple[Study, Query]:
     """Validate and encode. `roles` maps the outcome, weight, cluster and fold to their columns."""
@@ -206,6 +210,7 @@ def prepare(
         automatic_regressor=automatic_regressor,
         event=event,
     )
+    study = replace(study, absorbs=absorbs)
     return study, estimand.bind(study)
 
 

@@ -23,6 +23,7 @@ from directdml.study.admission import (
 )
 from directdml.study.exclusions import Exclusions, Flow
 from directdml.study.factors import FactorReader
+from directdml.study.fixed_effects import absorbing_covariates
 from directdml.study.functional import LinearFunctional
 from directdml.study.groupings import one_role_each, with_combinations
 from directdml.study.nesting import nests_in_clusters
@@ -95,6 +96,8 @@ class Study:
         Whether every learner can be differentiated.
     automatic_regressor
         Whether the default recipe chooses the outcome models.
+    absorbs
+        Whether the estimand and the learners can absorb a covariate that is held as codes.
     notices
         What the user must be told about the table. Making a stage adds to them.
     """
@@ -120,6 +123,7 @@ class Study:
     event: Hashable
     notices: list[Caution]
     adjusted: bool = True
+    absorbs: bool = False
     exclusions: Exclusions = field(default_factory=Exclusions)
 
     @property
@@ -251,7 +255,7 @@ class Study:
         if nests_in_clusters(rows.tuning_sample if treatment is None else rows.gather(), treatment):
             to_problem = partial(to_problem, within_clusters=True)
             rows = translated_rows(chunks, to_problem, sizes)
-        return Stage(
+        stage = Stage(
             name=name,
             rows=rows,
             chunks=chunks,
@@ -262,6 +266,7 @@ class Study:
             bounds=None if reader is None else reader.bounds,
             counts_events=outcome == "outcome",
         )
+        return absorbing_covariates(stage, treatment) if self.absorbs else stage
 
     def _encoder(
         self, functional: LinearFunctional, needed: list[Hashable], summaries: list[Summary]

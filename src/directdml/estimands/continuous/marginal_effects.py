@@ -115,6 +115,7 @@ class AME(OfTreatment[Result]):
     """
 
     result_class = Result
+    takes_fixed_effects = True
     step: float | None = None
 
     def __post_init__(self) -> None:
@@ -176,6 +177,7 @@ class Shift(OfTreatment[Result]):
     """
 
     result_class = Result
+    takes_fixed_effects = True
     by: float
 
     def __post_init__(self) -> None:

@@ -21,6 +21,7 @@ class OfTwoArms(OfTreatment[ResultType]):
 class _AverageEffect(OfTwoArms[Result]):
     result_class = Result
     is_for_mean_effects = True
+    takes_fixed_effects = True
     among: ClassVar[str]
 
     def bind(self, study: Study) -> Query:

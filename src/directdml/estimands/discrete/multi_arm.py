@@ -189,6 +189,7 @@ class MultiArm(OfTreatment[MultiArmResult]):
     """
 
     result_class = MultiArmResult
+    takes_fixed_effects = True
     is_for_mean_effects = True
     control: Hashable = None
 

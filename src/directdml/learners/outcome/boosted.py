@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from directdml.arrays.absorption import absorption_of, has_fixed_effects
 from directdml.arrays.problem import Array, Predictor, Problem
 from directdml.arrays.splits import holdouts
 from directdml.learners.boosting import Parameters, Sum, Trees, binned, boost, with_arm
@@ -19,7 +20,9 @@ def boost_residuals(
     The trees also see the `interactions` found so far, which they could not find one cut at a time.
     Many outcomes share the trees of their residuals' first principal component.
     """
-    residuals = seen.y - seen.evaluate_observed(base)
+    # Under fixed effects the loss is ‖M(Y − γ)‖², whose gradient is the absorbed error.
+    absorb: Predictor = absorption_of(seen) if has_fixed_effects(seen) else np.asarray
+    residuals = absorb((seen.y - seen.evaluate_observed(base)).T).T
     target = principal_loadings(np.atleast_2d(residuals))[0] @ np.atleast_2d(residuals)
     masks = holdouts(seen, constants.TREE_FOLDS, rng)
     if not (target.std() > 0 and masks):
@@ -29,7 +32,7 @@ def boost_residuals(
     training, held = weight * ~masks[0], weight * masks[0]
 
     def loss(scores: Array) -> tuple[float, Array, Array]:
-        error = scores - target
+        error = absorb(scores) - target
         return float(held @ error**2), training * error, training
 
     size = constants.LARGE_TREES if len(seen) > constants.TREE_ROWS else constants.SMALL_TREES
