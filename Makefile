@@ -6,7 +6,7 @@ TORCH := torch==2.13.0
 # Environments of their own: the lowest versions that we declare, and peers that cap versions.
 LOWEST := .venv/lowest
 BENCH := .venv/bench
-# These need no peer, PyTorch or Dask, and between them they reach every dependency.
+# These need no peer, and between them they reach every dependency.
 QUICK_TESTS := tests/arrays tests/tables tests/study tests/files tests/report tests/cli
 
 .PHONY: demo test test-lowest test-install docs examples bench bench-quick
@@ -22,7 +22,7 @@ test: .venv/test.stamp
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-lowest: $(LOWEST)/stamp
-	$(LOWEST)/bin/pytest -q -n 2 $(QUICK_TESTS)
+	$(LOWEST)/bin/pytest -q -n 2 -k "not neural" $(QUICK_TESTS)
 
 test-install: .venv/test.stamp
 	$(BIN)/pytest -q -m install

@@ -80,8 +80,8 @@ def test_other_formats(tmp_path, suffix):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("a;b\n1.234;x\n5.678;y\n", "'1.234' is ambiguous.*--decimal"),
-        ('a,b\n"1,234",x\n"5,678",y\n', "'1,234' is ambiguous.*--decimal"),
+        ("a;b\n1.234;x\n5.678;y\n", "'1.234' is ambiguous.*decimal="),
+        ('a,b\n"1,234",x\n"5,678",y\n', "'1,234' is ambiguous.*decimal="),
         ("a;b\n1.5;x\n2,5;y\n", "mixes decimal marks"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "Line 3 .* has 3 cells"),
         ("a,b,c\n1,2,3\n3,4\n6,7,8\n", "Line 3 .* has 2 cells"),
@@ -111,7 +111,7 @@ def test_options_settle_ambiguity(tmp_path):
     path.write_text("a;b\n1.234;01/02/2024\n5.678;03/04/2024\n")
     frame = dd.read_table(path, decimal=",", date_order="dmy")
     assert (frame.a.tolist(), frame.b.dt.month.tolist()) == ([1234, 5678], [2, 4])
-    with pytest.raises(dd.DataError, match=r"day/month or month/day.*--date-order"):
+    with pytest.raises(dd.DataError, match=r"day/month or month/day.*date_order="):
         linear(CLEAN.assign(when=np.resize(["01/02/2024", "03/04/2024"], 80)))
 
 
@@ -119,7 +119,7 @@ def test_several_sheets_need_a_choice(tmp_path):
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
         CLEAN[:5].to_excel(book, sheet_name="old")
         CLEAN.to_excel(book, sheet_name="new")
-    with pytest.raises(dd.DataError, match="--sheet"):
+    with pytest.raises(dd.DataError, match="sheet="):
         dd.read_table(tmp_path / "t.xlsx")
     assert len(dd.read_table(tmp_path / "t.xlsx", sheet="new")) == 80
 
