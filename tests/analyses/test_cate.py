@@ -25,7 +25,7 @@ def test_the_cate_predicts_on_new_tables(data, result, cate):
     assert np.std(result.cate(["a"]).predict(data) - data.a) < 0.2
     with pytest.raises(dd.DataError, match="no column 'a'"):
         cate.predict(data.drop(columns="a"))
-    with pytest.raises(dd.DataError, match="'region' has 'east' in row"):
+    with pytest.warns(dd.DataWarning, match="'region' has 'east' in row"):
         cate.predict(data[:1].assign(region="east"))
     with pytest.raises(dd.DataError, match="before treatment"):
         result.cate(["y"])

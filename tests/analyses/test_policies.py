@@ -183,7 +183,7 @@ def test_the_first_stored_format_opens():
     policy = dd.Policy.from_json(STORED)
     table = pd.DataFrame({"region": ["South", "south", "north", "west"], "a": [1, 2, -1, 0]})
     assert policy.predict(table).tolist() == [0, 1, 0, 1]
-    with pytest.raises(dd.DataError, match="'region' has 'east'"):
+    with pytest.warns(dd.DataWarning, match="'region' has 'east'"):
         policy.predict(table.assign(region="east"))
     with pytest.warns(dd.DataWarning, match="'a' has a missing value"):
         policy.predict(table.assign(a=[1, 2, -1, np.nan]))

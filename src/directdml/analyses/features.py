@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,17 @@ from directdml.errors import Caution, DataError, EstimationWarning, listing
 from directdml.estimation.fit import Fit
 from directdml.study.roles import DESIGN, as_names
 from directdml.study.translation import renamed
+from directdml.tables.codecs import Category, Codec, Quantity, is_date_type
 from directdml.tables.columns import NumberReader, Summary, is_quantity
-from directdml.tables.encoding import Category, Codec, Encoder, Quantity
+from directdml.tables.encoding import Encoder, summaries_of
 from directdml.tables.frames import (
     TableLike,
     as_frame,
     find_column,
     index_levels,
-    name_rows,
     with_index_levels,
 )
-from directdml.tables.labels import Levels
-
-MICROSECONDS_A_DAY = 86_400e6
+from directdml.tables.timestamps import as_dates
 
 
 def baseline_column(fit: Fit, name: object, role: str) -> Hashable:
@@ -73,8 +71,11 @@ class Features:
     cautions: tuple[Caution, ...]
 
     @staticmethod
-    def of(fit: Fit, names: Iterable[object] | None) -> Features:
-        """The named columns, or every covariate."""
+    def of(fit: Fit, names: Iterable[object] | None, plain: bool = False) -> Features:
+        """The named columns, or every covariate. A category with many levels is a column of codes.
+
+        `plain` features are those of a linear model: it has indicators, and a date is its trend.
+        """
         columns = fit.stage.covariates
         if names is not None:
             named = as_names(names, "columns")
@@ -85,17 +86,17 @@ class Features:
         frame = own_rows(fit, columns)
         known = {codec.column: codec for codec in fit.stage.encoder.codecs}
         others = [column for column in columns if column not in known]
-        summaries = [Summary.of(frame[column]) for column in others]
+        summaries = summaries_of(frame, others, fit.study.label_columns)
         fresh, cautions = Encoder.fit(others, summaries, fit.study.missing)
         known |= {codec.column: codec for codec in fresh.codecs}
-        encoder = Encoder(tuple(known[column] for column in columns))
+        codecs = [known[column] for column in columns]
+        if plain:
+            codecs = [replace(c, calendar=None) if isinstance(c, Quantity) else c for c in codecs]
+        encoder = Encoder(tuple(codecs)).with_form("indicators", columns)
+        if not plain:
+            encoder = encoder.with_form("codes", encoder.many_levelled)
         cautions += unadjusted_cautions(fit, columns)
         return Features(columns, encoder, frame, encoder(frame), tuple(cautions))
-
-
-def as_dates(days: Array) -> pd.DatetimeIndex:
-    """The dates that a `NumberReader` reads as these numbers of days."""
-    return pd.to_datetime(np.round(days * MICROSECONDS_A_DAY), unit="us")
 
 
 def read_quantity(reader: NumberReader, series: pd.Series) -> pd.Series:
@@ -103,15 +104,6 @@ def read_quantity(reader: NumberReader, series: pd.Series) -> pd.Series:
     values = reader(series)
     typed = values if reader.day_first is None else as_dates(values)
     return pd.Series(typed, series.index, name=series.name)
-
-
-def _is_date_type(dtype: object) -> bool:
-    return getattr(dtype, "kind", None) == "M" or isinstance(dtype, pd.PeriodDtype)
-
-
-def holds_dates(codec: Quantity) -> bool:
-    """Whether the fit read this column as dates, either from their type or from text."""
-    return _is_date_type(codec.dtype) or codec.reader.day_first is not None
 
 
 def _date_reader(series: pd.Series, of_the_fit: NumberReader) -> NumberReader:
@@ -132,28 +124,16 @@ def numbers_like_the_fits(series: pd.Series, reader: NumberReader, dates: bool) 
     if series.isna().all():
         return np.full(len(series), np.nan)
     if is_quantity(series):
-        found_dates = _is_date_type(series.dtype)
+        has_dates = is_date_type(series.dtype)
     else:
         reader = _date_reader(series, reader) if dates else reader
-        found_dates = reader.day_first is not None
-    if found_dates != dates:
+        has_dates = reader.day_first is not None
+    if has_dates != dates:
         raise DataError(
             f"Column {series.name!r} held {'dates' if dates else 'numbers'} in the fit, and "
             "does not in this table."
         )
     return reader(series)
-
-
-def known_codes(levels: Levels, series: pd.Series) -> Array:
-    """Each row's level, or -1 if it is missing. Nothing is known of a new one, so it is refused."""
-    codes = levels.codes(series)
-    if (new := codes == -2).any():
-        raise DataError(
-            f"Column {series.name!r} has {series[new].iloc[0]!r} in "
-            f"{name_rows(series.index, new)}, which the fit never saw. Its levels are "
-            f"{listing(levels.labels, 10)}."
-        )
-    return codes
 
 
 def new_rows(
@@ -168,9 +148,8 @@ def new_rows(
 
 def _as_in_the_fit(codec: Codec, series: pd.Series) -> pd.Series | Array:
     if isinstance(codec, Category):
-        known_codes(codec.levels, series)
         return series
-    return numbers_like_the_fits(series, codec.reader, holds_dates(codec))
+    return numbers_like_the_fits(series, codec.reader, codec.holds_dates)
 
 
 def encode(encoder: Encoder, frame: pd.DataFrame) -> Array:

@@ -8,12 +8,13 @@ from decimal import ROUND_CEILING, Context, Decimal
 import numpy as np
 import pandas as pd
 
-from directdml.analyses.features import Features, as_dates, holds_dates
+from directdml.analyses.features import Features
 from directdml.analyses.policy_rules import AtMost, Holds, OneOf, Rule
 from directdml.analyses.policy_tree import Node, Variable, smallest_leaf
 from directdml.arrays.problem import Array
-from directdml.tables.encoding import Category, Quantity
+from directdml.tables.codecs import Category, Quantity
 from directdml.tables.text import Labelled
+from directdml.tables.timestamps import as_dates
 
 BINS = 32
 MOST_CATEGORIES = 100
@@ -68,7 +69,7 @@ class _Binned:
 
     @property
     def _holds(self) -> Holds:
-        if holds_dates(self.codec):
+        if self.codec.holds_dates:
             return "dates"
         kind = getattr(self.codec.dtype, "kind", None)
         return "days" if kind == "m" else "booleans" if kind == "b" else "numbers"

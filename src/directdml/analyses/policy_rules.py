@@ -9,9 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from directdml.analyses.features import known_codes, numbers_like_the_fits
+from directdml.analyses.features import numbers_like_the_fits
 from directdml.arrays.problem import Array
 from directdml.errors import DataWarning, issue
+from directdml.tables.codecs import codes_of_new_rows
 from directdml.tables.columns import PLAIN_NUMBERS, NumberReader
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
@@ -94,8 +95,11 @@ class OneOf(_Question):
         return Levels.of(Labelled(k, self.codes[k]) if k in self.codes else k for k in labels)
 
     def __call__(self, series: pd.Series) -> Array:
-        codes = known_codes(self.levels(), series)
-        return self._with_missing(codes < len(self.one_of), codes < 0, series)
+        levels = self.levels()
+        codes = codes_of_new_rows(levels, series)
+        # A label that the fit never saw goes the way of a missing one.
+        answers = np.where(codes < 0, self.missing_is_yes, codes < len(self.one_of))
+        return self._with_missing(answers, levels.codes(series) == -1, series)
 
     def words(self) -> tuple[str, str]:
         name = self.column
@@ -124,6 +128,13 @@ class Rule:
             return []
         below = [column for rule in self.answers for column in rule.columns]
         return list(dict.fromkeys([self.question.column, *below]))
+
+    @property
+    def label_columns(self) -> list[Hashable]:
+        """Those of the `columns` that hold labels, which a file must be read as text to keep."""
+        asked = [self.question.column] if isinstance(self.question, OneOf) else []
+        below = [column for rule in self.answers for column in rule.label_columns]
+        return list(dict.fromkeys([*asked, *below]))
 
     def __call__(self, frame: pd.DataFrame) -> Array:
         """The number of each row's arm."""

@@ -23,6 +23,7 @@ def balancing_weights(
     estimand: Estimand,
     *,
     covariates: Iterable[Hashable] | None = None,
+    categorical: Iterable[Hashable] | None = None,
     riesz: RieszOption | None = None,
     sample_weight: object = None,
     missing: MissingOption = "handle",
@@ -42,6 +43,8 @@ def balancing_weights(
     covariates : list of str, optional
         The columns to adjust for. By default they are all the columns with no other role, less any
         that look like identifiers.
+    categorical : list of str, optional
+        Columns to read as labels, whatever they hold, such as a county's number.
     riesz : str or Riesz learner, optional
         As in `estimate`. The default is exact entropy balancing, `LinearRiesz("kl", penalty=0)`,
         or "squared" where α has no known sign.
@@ -78,7 +81,13 @@ def balancing_weights(
     smooth = riesz is None if learner is None else learner.smooth
     with workers(n_jobs):
         study, query = prepare(
-            data, estimand, roles, covariates=covariates, missing=missing, smooth=smooth
+            data,
+            estimand,
+            roles,
+            covariates=covariates,
+            categorical=categorical,
+            missing=missing,
+            smooth=smooth,
         )
         learnt = next(stage for stage in query.stages if stage.alpha is None).rows
         if riesz is None:

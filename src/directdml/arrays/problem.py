@@ -55,11 +55,22 @@ class Arm:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A column of labels that is held as codes. `absorbed` marks a fixed effect."""
+    """A column of labels that is held as codes: a fixed effect, or a category with many levels.
+
+    `absorbed` says that the fit removes its levels' means exactly. `covariate` marks a category
+    that was listed only as a covariate. For the learners that need one as a column, `column` is
+    its name in the user's table, `restore` turns codes into the user's own values, `place` counts
+    the covariates before it, and `start` the columns of `x`.
+    """
 
     name: str
     labels: Sequence[Hashable]
     absorbed: bool = False
+    covariate: bool = False
+    column: Hashable = None
+    restore: Callable[[Array], pd.Series] | None = None
+    place: int = 0
+    start: int = 0
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,9 @@ class Schema:
     `within_clusters` says that splits must run through the clusters, and not between them.
     `stratified` marks a survey with strata, whose variance has a correction of its own.
     `unshrunk` lists columns whose slopes a ridge should leave alone.
-    `factors` describes the columns of `Problem.levels`.
+    `factors` describes the columns of `Problem.levels`. Where a learner must have a category
+    among the columns of `x`, `code_columns` lists those that hold codes and not quantities, and
+    `expand` gives `x` with indicators in their place.
     """
 
     names: tuple[str, ...]
@@ -83,6 +96,18 @@ class Schema:
     stratified: bool = False
     unshrunk: tuple[int, ...] = ()
     factors: tuple[Factor, ...] = ()
+    code_columns: tuple[int, ...] = ()
+    expand: Callable[[Array], Array] | None = None
+
+    @property
+    def absorbed(self) -> list[int]:
+        """The columns of `Problem.levels` that are absorbed."""
+        return [k for k, factor in enumerate(self.factors) if factor.absorbed]
+
+    @property
+    def unabsorbed(self) -> list[int]:
+        """The others, for which the learners must adjust."""
+        return [k for k, factor in enumerate(self.factors) if not factor.absorbed]
 
     def extended(self, names: tuple[str, ...]) -> Schema:
         """With further numeric columns at the end, which are not in the user's table."""
@@ -100,10 +125,10 @@ class Schema:
 
     def columns_of_sources(self) -> dict[str, list[int]]:
         """For each of the user's columns, the columns of `x` that encode it."""
-        found: dict[str, list[int]] = {}
+        columns: dict[str, list[int]] = {}
         for j, source in enumerate(self.sources):
-            found.setdefault(source, []).append(j)
-        return found
+            columns.setdefault(source, []).append(j)
+        return columns
 
 
 def _with_more(
@@ -244,6 +269,11 @@ class Problem:
         if len(self) <= size:
             return [self]
         return [self.take(slice(i, i + size)) for i in range(0, len(self), size)]
+
+    @property
+    def has_regressors(self) -> bool:
+        """Whether there is anything to regress on: a column of `x`, or one of codes."""
+        return bool(self.x.shape[1] or self.schema.factors)
 
     @property
     def keys(self) -> Array:

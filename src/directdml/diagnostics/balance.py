@@ -15,10 +15,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from directdml.arrays.problem import BLOCK, Array, Problem
+from directdml.arrays.problem import BLOCK, Array, Problem, Schema
 from directdml.arrays.scaling import Scaler
 from directdml.compute.parts import Parts
 from directdml.inference.predictions import Predictions
+from directdml.tables.codecs import MANY_LEVELS, MISSING
 
 GroupWeights = Callable[[Predictions], list[tuple[Array, Array]]]
 """Gives sets of points, each with four weights: both groups before weighting, then both after."""
@@ -145,11 +146,36 @@ def remaining_differences(
     return _comparisons(predictions.total(partial(_moments, groups, scaler)))["smd_after"]
 
 
+def _level_weights(groups: GroupWeights, factor: int, part: Predictions) -> Array:
+    """The four weights of each level. A functional never moves a row to another level."""
+    problem = part.problem
+    assert problem.levels is not None
+    size, codes = len(problem.schema.factors[factor].labels), problem.levels[:, factor]
+    weights = np.sum([of_points for _, of_points in groups(part)], axis=0)
+    return np.array([np.bincount(codes, each, size) for each in weights])
+
+
+def _level_table(
+    predictions: Parts[Predictions], schema: Schema, factor: int, groups: GroupWeights, shapes: bool
+) -> pd.DataFrame:
+    """The lines that the levels' indicators would have. An indicator is its own square."""
+    weights = predictions.total(partial(_level_weights, groups, factor))
+    totals = np.broadcast_to(weights.sum(axis=1, keepdims=True), weights.shape)
+    table = _comparisons(np.array([totals, weights, weights]))
+    if shapes:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = weights / totals
+        table["ks_before"], table["ks_after"] = np.abs(shares[::2] - shares[1::2])
+    name, labels = schema.factors[factor].name, schema.factors[factor].labels
+    names = [f"{name} {label}" if label == MISSING else f"{name}: {label}" for label in labels]
+    return pd.DataFrame(table, pd.Index(names, name="covariate", dtype=object))
+
+
 def balance_table(
     predictions: Parts[Predictions], tuning_sample: Problem, groups: GroupWeights, shapes: bool
 ) -> pd.DataFrame:
     """Every row counts. `shapes` adds KS statistics, taken at the tuning sample's values."""
-    scaler = Scaler.fit(tuning_sample.x, tuning_sample.weight)
+    scaler, schema = Scaler.fit(tuning_sample.x, tuning_sample.weight), tuning_sample.schema
     table = _comparisons(predictions.total(partial(_moments, groups, scaler)))
     if shapes:
         grids = [np.unique(column) for column in tuning_sample.x.T]
@@ -158,5 +184,37 @@ def balance_table(
             curves = [h.cumsum(axis=1) / h.sum(axis=1, keepdims=True) for h in histograms]
         for name, k in (("ks_before", 0), ("ks_after", 2)):
             table[name] = np.array([np.abs(curve[k] - curve[k + 1]).max() for curve in curves])
-    names = pd.Index(tuning_sample.schema.names, name="covariate", dtype=object)
-    return pd.DataFrame(table, names).iloc[int(tuning_sample.schema.dosed) :]
+    of_columns = pd.DataFrame(table, pd.Index(schema.names, name="covariate", dtype=object))
+    pieces, start = [], int(schema.dosed)
+    for k, factor in enumerate(schema.factors):
+        if factor.covariate:
+            pieces.append(of_columns.iloc[start : factor.start])
+            pieces.append(_level_table(predictions, schema, k, groups, shapes))
+            start = max(start, factor.start)
+    return pd.concat([*pieces, of_columns.iloc[start:]]) if pieces else of_columns.iloc[start:]
+
+
+def summed_up(table: pd.DataFrame) -> pd.DataFrame:
+    """A balance table with one line for each category of many levels, to be read or drawn.
+
+    That line has the root mean square of the levels' differences. The largest of thousands would be
+    large by chance alone. A level's line is known by its name, so this serves stored tables too.
+    """
+    names = table.index.get_level_values(-1).astype(str)
+    if len(table) <= MANY_LEVELS or not names.str.contains(": ", regex=False).any():
+        return table
+    category = pd.Series([name.partition(": ")[0] if ": " in name else None for name in names])
+    n_levels = pd.Series(names).groupby(category).transform("nunique")
+    is_level = (n_levels > MANY_LEVELS).to_numpy()
+    if not is_level.any():
+        return table
+    shown = np.array(names, object)
+    pairs = zip(category[is_level], n_levels[is_level], strict=True)
+    shown[is_level] = [f"{name} (typical of {n:,.0f} levels)" for name, n in pairs]
+    outer = [table.index.get_level_values(k) for k in range(table.index.nlevels - 1)]
+    keys = [*outer, pd.Index(shown, name=table.index.names[-1], dtype=object)]
+    lines = table.groupby(keys, sort=False)
+    typical = np.sqrt((table**2).groupby(keys, sort=False).mean())
+    # A small level's variance ratio only repeats its share, and is mostly noise.
+    typical[[column for column in table if column.startswith("variance_ratio")]] = np.nan
+    return lines.first().where(lines.size() == 1, typical, axis=0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import comb
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ from directdml.arrays.scaling import Scaler
 from directdml.compute.memory import require_memory
 from directdml.errors import DataError
 from directdml.models import formulas
-from directdml.models.user_estimator import UserEstimator, is_smooth
+from directdml.models.user_estimator import UserEstimator, is_smooth, reads_labels
 from directdml.spelling import call, option
 
 if TYPE_CHECKING:
@@ -41,6 +41,10 @@ class Basis:
     prescaled: bool = False
 
 
+def basis_is_named(basis: BasisOption) -> bool:
+    return isinstance(basis, str) and basis in (*_NAMED, "forest")
+
+
 def basis_is_smooth(basis: BasisOption) -> bool:
     if hasattr(basis, "fit"):
         return is_smooth(basis)
@@ -59,12 +63,13 @@ def require_room(n_features: int, n_rows: int) -> None:
 
 
 def _polynomial(scaler: Scaler, expansion: PolynomialFeatures, x: Array) -> Array:
-    return expansion.transform(scaler(x))
+    return np.asarray(expansion.transform(scaler(x)))
 
 
 def _splines(wiggly: Array, expansions: list[SplineTransformer], x: Array) -> Array:
     curves = [
-        e.transform(x[:, [j]]) for j, e in zip(np.flatnonzero(wiggly), expansions, strict=True)
+        np.asarray(spline.transform(x[:, [j]]))
+        for j, spline in zip(np.flatnonzero(wiggly), expansions, strict=True)
     ]
     return np.hstack([x[:, ~wiggly], *curves])
 
@@ -133,6 +138,21 @@ def _from_callable(function: Callable[[Array], ArrayLike], x: Array) -> Array:
     return _checked(function(np.array(x)), len(x))
 
 
+def _after(
+    expand: Callable[[Array], Array], transform: Callable[[Array], Array], x: Array
+) -> Array:
+    return transform(expand(x))
+
+
+def _on_indicators(basis: BasisOption, problem: Problem, seed: int) -> Basis:
+    """A basis that finds its columns by position needs every category's indicators in place."""
+    expand = problem.schema.expand
+    assert expand is not None
+    dense = replace(problem, x=expand(problem.x), terms=(), schema=Schema((), ()))
+    fitted = fit_basis(basis, dense, seed)
+    return replace(fitted, transform=partial(_after, expand, fitted.transform))
+
+
 def _require_polynomial_room(degree: int | tuple[int, int], problem: Problem) -> None:
     degree = degree if isinstance(degree, int) else max(degree)
     require_room(comb(problem.x.shape[1] + degree, degree), len(problem))
@@ -152,6 +172,8 @@ def fit_basis(basis: BasisOption, problem: Problem, seed: int) -> Basis:
         if basis in _NAMED:
             return _with_dose_products(_fit_splines(problem), problem)
         return _fit_formula(basis, problem)
+    if problem.schema.expand is not None and not reads_labels(basis, problem.schema):
+        return _on_indicators(basis, problem, seed)
     if hasattr(basis, "transform"):
         for step in getattr(basis, "named_steps", {"": basis}).values():
             if isinstance(step, PolynomialFeatures):
@@ -161,7 +183,7 @@ def fit_basis(basis: BasisOption, problem: Problem, seed: int) -> Basis:
         fitted = UserEstimator.fit(basis, problem, None, seed)
         transform = partial(_from_transformer, fitted)
         width = transform(x[:2]).shape[1]
-        if hasattr(fitted.estimator, "get_feature_names_out") and fitted.schema is None and names:
+        if hasattr(fitted.estimator, "get_feature_names_out") and fitted.to_frame is None and names:
             try:
                 return Basis(transform, tuple(fitted.estimator.get_feature_names_out(names)))
             except (AttributeError, ValueError):

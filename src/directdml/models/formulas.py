@@ -48,10 +48,10 @@ def _parse(formula: str) -> Any:
     from formulaic import SimpleFormula
     from formulaic.formula import Formula
 
-    left, tilde, right = formula.partition("~")
-    if tilde and left.strip():
+    # Only the parser can tell the tilde between two sides from one that negates, as in I(~x).
+    terms = Formula(formula.strip().removeprefix("~"))
+    if hasattr(terms, "lhs"):
         raise SyntaxError("it must have no left-hand side.")
-    terms = Formula(right if tilde else formula)
     if not isinstance(terms, SimpleFormula):
         raise SyntaxError("it must have one part, with no '|'.")
     return terms
@@ -66,6 +66,27 @@ def design_matrix(formula: str, frame: pd.DataFrame, what: str) -> tuple[list[st
     with _explained(frame, what):
         matrix = _model_matrix(_parse(formula), frame)
         return list(matrix.model_spec.column_names), np.asarray(matrix, float)
+
+
+class _LogicOfNumbers(ast.NodeTransformer):
+    """A basis sees a column of booleans as 0.0 and 1.0, to which ~, & and | do not apply."""
+
+    @staticmethod
+    def _numpy(function: str, *arguments: ast.expr) -> ast.AST:
+        call = ast.Call(ast.parse(f"np.{function}", mode="eval").body, list(arguments), [])
+        return ast.fix_missing_locations(call)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        return self._numpy("logical_not", node.operand) if isinstance(node.op, ast.Invert) else node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd):
+            return self._numpy("logical_and", node.left, node.right)
+        if isinstance(node.op, ast.BitOr):
+            return self._numpy("logical_or", node.left, node.right)
+        return node
 
 
 class _FixStatistics(ast.NodeTransformer):
@@ -91,6 +112,7 @@ def _with_fixed_statistics(factor: Any, frame: pd.DataFrame) -> Any:
     names = {**TRANSFORMS, **_functions(), **{str(name): frame[name] for name in frame}}
     aliases: dict[str, str] = {}
     tree = ast.parse(sanitize_variable_names(factor.expr, names, aliases), mode="eval")
+    tree = _LogicOfNumbers().visit(tree)
     # The outermost call gives the column itself, so only what lies inside it is looked at.
     fixer = _FixStatistics(names)
     try:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from directdml.arrays.problem import Array
 from directdml.arrays.scaling import Scaler
-from directdml.diagnostics.balance import group_names, group_weights
+from directdml.diagnostics.balance import group_names, group_weights, summed_up
 from directdml.diagnostics.weights import StageWeights
 from directdml.report import plots
 
@@ -30,13 +30,14 @@ class _Group(NamedTuple):
 
 def worst_differences(table: pd.DataFrame) -> pd.DataFrame:
     """The least balanced covariates, each at its worst over any stages or arms."""
-    sizes = table[["smd_before", "smd_after"]].abs()
+    sizes = summed_up(table)[["smd_before", "smd_after"]].abs()
     sizes = sizes.groupby(level=-1, sort=False).max()
     shown = sizes.max(axis=1).fillna(0).nlargest(plots.MOST_ROWS).index
     return sizes.loc[shown].sort_values("smd_before")
 
 
 def balance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    table = summed_up(table)
     shown = worst_differences(table)
     ax, rows = plots.axes(ax, plots.height(shown.index)), np.arange(len(shown))
     ax.hlines(rows, shown["smd_before"], shown["smd_after"], color=plots.PALE, zorder=0)

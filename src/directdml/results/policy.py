@@ -160,24 +160,29 @@ class Policy:
             "warnings": issue(learnt.cautions),
         }
         self._load(plain(record))
+        self._arms: list[Hashable] = list(arms)
         # While the fit is at hand, these keep their influence values for `delta_method`.
         self.value, self.gain_over_treating_all = value, over_all
 
     def _load(self, record: Record) -> None:
         self._record = record
+        # JSON has no tuples, so a pair such as (0, 1) was stored as a list.
+        self._arms = [tuple(arm) if isinstance(arm, list) else arm for arm in record["arms"]]
         self._rules = Rule.from_dict(record["rules"], record["arms"])
         self.columns, self._candidates = self._rules.columns, list(record["candidate_columns"])
+        self._label_columns = self._rules.label_columns
         self.value = load_estimate(record["value"])
         self.gain_over_treating_all = load_estimate(record["gain_over_treating_all"])
         self.share_treated = float(sum(record["shares"][1:]))
         self.goal, self.cost, self.budget = record["goal"], record["cost"], record["budget"]
         self.warnings = list(record["warnings"])
 
-    def __getstate__(self) -> Record:
-        return self._record
+    def __getstate__(self) -> tuple[Record, list[Hashable]]:
+        return self._record, self._arms
 
-    def __setstate__(self, record: Record) -> None:
-        self._load(record)
+    def __setstate__(self, state: tuple[Record, list[Hashable]]) -> None:
+        self._load(state[0])
+        self._arms = state[1]
 
     def predict(self, table: TableLike) -> Array:
         """Apply the rules to the rows of a table.
@@ -185,15 +190,17 @@ class Policy:
         Parameters
         ----------
         table : table
-            Rows with the `columns` that the rules read.
+            Rows with the `columns` that the rules read. A label that the fit never saw is treated
+            as a missing value is, and a caution counts such rows.
 
         Returns
         -------
         numpy.ndarray
-            1 for each row that the rules treat, and otherwise 0. For `MultiArm`, its arm's label.
+            1 for each row that the rules treat, and otherwise 0. For `MultiArm`, its arm's label,
+            as the table held it. A policy that was loaded from JSON gives a date as text.
         """
         frame = new_rows(table, self._candidates, self.columns)
-        return np.asarray(pd.Series(self._record["arms"]).to_numpy()[self._rules(frame)])
+        return np.asarray(pd.Series(self._arms).to_numpy()[self._rules(frame)])
 
     def to_json(self, path: str | Path | None = None) -> str:
         """Store the rules and their value, with none of the rows.

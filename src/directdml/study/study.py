@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from directdml.arrays.problem import Arm, Array
+from directdml.arrays.problem import Arm, Array, Problem
 from directdml.compute.parts import InMemory, Parts
 from directdml.errors import Caution, DataError, DataWarning, count, listing, require_choice
 from directdml.inference.units import Units
@@ -27,18 +27,21 @@ from directdml.study.fixed_effects import absorbing_covariates
 from directdml.study.functional import LinearFunctional
 from directdml.study.groupings import one_role_each, with_combinations
 from directdml.study.nesting import nests_in_clusters
+from directdml.study.numbered_labels import NUMBERS_LIKE_LABELS, numbered_label_notices
 from directdml.study.role_labels import RoleLabels, read_role_labels
 from directdml.study.sampling_units import look_alike_notices, read_strata, read_units
 from directdml.study.stage import Stage
 from directdml.study.translation import align_target, translate, translated_rows
 from directdml.study.treatments import Treatment
 from directdml.tables.chunks import Chunk, open_chunks, promote_levels
+from directdml.tables.codecs import Codec, Quantity
 from directdml.tables.columns import Summary, factorize, is_missing
 from directdml.tables.encoding import Encoder, summaries_of
 from directdml.tables.frames import TableLike, find_column, index_levels, with_index_levels
 from directdml.tables.labels import Levels
 from directdml.tables.outcomes import Outcome
 from directdml.tables.text import canonical
+from directdml.tables.timestamps import Calendar
 
 
 def _census(
@@ -50,7 +53,7 @@ def _census(
 ) -> tuple[tuple[Summary, ...], Summary, Array, Array]:
     """Summaries of the regressors and the outcome; each stratum's rows, and those with none."""
     frame = chunk.frame
-    found = summaries_of(frame, regressors, categories)
+    summaries = summaries_of(frame, regressors, categories)
     stratum = functional.stratum_of(chunk, functional.arm_in(chunk))
     outcome, missing = Summary(0, 0), np.zeros(len(frame), bool)
     if not chunk.target:
@@ -59,7 +62,7 @@ def _census(
             missing |= is_missing(frame[column], words)
     n_strata = max(2, len(functional.arms))
     sizes = np.bincount(stratum, minlength=n_strata)
-    return tuple(found), outcome, sizes, np.bincount(stratum[missing], minlength=n_strata)
+    return tuple(summaries), outcome, sizes, np.bincount(stratum[missing], minlength=n_strata)
 
 
 def _labels_of(column: Hashable, chunk: Chunk) -> list[Hashable]:
@@ -141,6 +144,12 @@ class Study:
         n = self.n_given[0]
         return self.head.index if len(self.head) == n else pd.RangeIndex(n)
 
+    @property
+    def label_columns(self) -> list[Hashable]:
+        """The columns that hold labels even if they are numbers, as a cluster's number is."""
+        naming = ("cluster", "second cluster", "stratum", *roles.FIXED_EFFECTS)
+        return [*(self.columns[role] for role in naming if role in self.columns), *self.categorical]
+
     def chunk(self, what: str) -> Chunk:
         """All the rows, for an estimand that needs them in one place."""
         return self.chunks.gather(what)[0]
@@ -211,12 +220,15 @@ class Study:
         outcome: str | None = "outcome",
         also: Sequence[Hashable] = (),
         treatment: Array | None = None,
+        dense: bool = False,
     ) -> Stage:
         """A stage that regresses the column whose role is `outcome` on the covariates.
 
         `also` lists further regressors, such as a mediator. With no such role there is no outcome.
         A functional with no arms or dose needs each row's `treatment`, which decides whether the
         folds must run within the clusters.
+
+        A category with many levels is held as codes, unless `dense` asks for its indicators.
         """
         chosen = dict.fromkeys([*self.covariates(functional.varied), *functional.varied, *also])
         needed = [column for column in chosen if column != functional.treatment]
@@ -227,12 +239,8 @@ class Study:
         chunks = self.chunks.map(partial(align_target, needed, list(head.columns))).kept()
         regressed = [outcome, "earlier outcome"] if outcome == "outcome" else [outcome]
         outcomes = [self.columns[role] for role in regressed if role in self.columns]
-        # The number of a cluster or a stratum is a name, so as a covariate it is a category.
-        naming = ("cluster", "second cluster", "stratum")
-        categories = [self.columns[role] for role in naming if role in self.columns]
-        categories += self.categorical
         words = {column: self.role_labels[str(outcome)].missing for column in outcomes}
-        census = partial(_census, functional, needed, categories, words)
+        census = partial(_census, functional, needed, self.label_columns, words)
         summaries, of_outcome, sizes, missing = chunks.total(census)
         encoder, reader = self._encoder(functional, needed, list(summaries)), None
         if outcomes:
@@ -255,6 +263,8 @@ class Study:
         if nests_in_clusters(rows.tuning_sample if treatment is None else rows.gather(), treatment):
             to_problem = partial(to_problem, within_clusters=True)
             rows = translated_rows(chunks, to_problem, sizes)
+        if not dense and (outcome == "outcome" or not outcomes):
+            self._notice_numbered_labels(rows.tuning_sample, encoder)
         stage = Stage(
             name=name,
             rows=rows,
@@ -268,15 +278,40 @@ class Study:
         )
         return absorbing_covariates(stage, treatment) if self.absorbs else stage
 
+    def _notice_numbered_labels(self, sample: Problem, encoder: Encoder) -> None:
+        """One stage's notices are enough, since the others have the same covariates."""
+        if not any(notice.code == NUMBERS_LIKE_LABELS for notice in self.notices):
+            self.notices.extend(numbered_label_notices(sample, encoder))
+
     def _encoder(
         self, functional: LinearFunctional, needed: list[Hashable], summaries: list[Summary]
     ) -> Encoder:
-        if functional.dosed:
-            summaries[0] = summaries[0].as_quantity()
-        encoder, imputed = Encoder.fit(needed, summaries, self.missing)
-        encoder, idle = encoder.without_constants([functional.treatment, *functional.varied])
+        moved = [functional.treatment, *functional.varied]
+        encoder, imputed = Encoder.fit(needed, summaries, self.missing, functional.dosed)
+        encoder, idle = encoder.without_constants(moved)
         self.notices.extend(imputed + idle)
-        return encoder
+        codecs = [c if c.column in moved else self._with_calendar(c) for c in encoder.codecs]
+        return Encoder(tuple(codecs))
+
+    def _with_calendar(self, codec: Codec) -> Codec:
+        """The default also adjusts for a date's cycles. A named learner gets what it asked for."""
+        if not (isinstance(codec, Quantity) and codec.holds_dates and codec.column in self.head):
+            return codec
+        days = codec.reader(self.head[codec.column])
+        calendar = Calendar.of(days, getattr(codec.dtype, "tz", None))
+        if not calendar.cycles:
+            return codec
+        if self.automatic_regressor:
+            return replace(codec, calendar=calendar)
+        self.notices.append(
+            DataWarning(
+                f"The dates in {codec.column!r} are adjusted for only as a trend, and not by "
+                f"{' or '.join(calendar.cycles)}. If those matter, add them to the table as "
+                "columns. Only the default learners do that themselves.",
+                code="trend-only",
+            )
+        )
+        return codec
 
     def _arms_with_missing_outcomes(
         self,

@@ -70,7 +70,7 @@ def translate(
     if folds is not None:
         keys = chunk.position if cluster is None else cluster
         fold = _given_folds(folds, chunk.column(columns["fold"]), keys)
-    levels = [reader.codes(chunk) for reader in fixed_effects]
+    levels = [reader.codes(chunk) for reader in fixed_effects] + encoder.levels(chunk.frame)
     rows = Problem(
         x=encoder(chunk.frame),
         arm=arm,
@@ -80,7 +80,7 @@ def translate(
             encoder.schema(functional.dosed),
             within_clusters=within_clusters,
             stratified="stratum" in columns,
-            factors=tuple(reader.factor for reader in fixed_effects),
+            factors=(*(reader.factor for reader in fixed_effects), *encoder.factors()),
         ),
         weight=np.ascontiguousarray(chunk.weights),
         mass=constant(1.0, n),
@@ -118,8 +118,8 @@ def translated_rows(
 
 def renamed(needed: list[Hashable], where: str, frame: pd.DataFrame) -> pd.DataFrame:
     frame = with_index_levels(needed, frame)
-    found = {find_column(frame.columns, name, "covariate", where): name for name in needed}
-    return frame.set_axis([found.get(column, column) for column in frame], axis=1)
+    names = {find_column(frame.columns, name, "covariate", where): name for name in needed}
+    return frame.set_axis([names.get(column, column) for column in frame], axis=1)
 
 
 def align_target(needed: list[Hashable], source: list[Hashable], chunk: Chunk) -> Chunk:

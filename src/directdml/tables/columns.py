@@ -22,6 +22,9 @@ from directdml.tables.frames import name_rows
 
 LARGEST = 1e150
 """Squares of anything larger overflow."""
+_PADDED = re.compile(r"0\d")
+_CODE = re.compile(r"\d+[a-z]?|\d[a-z]\d*|\d{5}-\d{4}")
+"""Digits, with the odd letter or extension that postal and administrative codes have."""
 
 
 def is_quantity(series: pd.Series) -> bool:
@@ -206,6 +209,15 @@ class Summary:
             text.require_centuries(texts, day_first, name)
             return NumberReader(day_first=day_first)
         return None
+
+    @property
+    def holds_padded_codes(self) -> bool:
+        """Whether it is text such as "02134". Nobody pads a quantity, so these are labels."""
+        if self.counts is None or self.few:
+            return False
+        texts = [text.canonical(value) for value in self.counts.index]
+        numerals = [each for each in texts if each not in text.MISSING_NUMBER]
+        return any(map(_PADDED.match, numerals)) and all(map(_CODE.fullmatch, numerals))
 
     def as_quantity(self) -> Summary:
         """For a role that needs a number, a category's codes or numerals serve as one."""

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from directdml.arrays.problem import Array, Schema
+from directdml.arrays.problem import Array, Factor, Schema
 from directdml.compute.memory import require_memory
 from directdml.compute.runtime import thread_map
-from directdml.errors import Caution, DataError, DataWarning, count, issue, listing
+from directdml.errors import Caution, DataError, DataWarning, count, listing
 from directdml.spelling import option
-from directdml.tables.columns import NumberReader, Summary, require_finite
-from directdml.tables.frames import adjacent_floats, name_rows, numeric_block
-from directdml.tables.labels import Levels
-from directdml.tables.text import label_key, missing_words
+from directdml.tables.codecs import Category, Codec, Form, Quantity, choose_codec
+from directdml.tables.columns import Summary
+from directdml.tables.frames import adjacent_floats, numeric_block
+
+__all__ = ["Category", "Codec", "Encoder", "Quantity", "map_columns", "summaries_of"]
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -25,139 +27,25 @@ LARGE = 50_000
 """From this many rows, columns are read one by one, on threads. Fewer are read as one block."""
 
 
-def _unseen(series: pd.Series, rows: Array, what: str, remedy: str) -> None:
-    message = f"Column {series.name!r} has {what} in {name_rows(series.index, rows)}"
-    issue([DataWarning(f"{message}, which the fit never saw. {remedy}", code="unseen-labels")])
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """A number or date. Missing values get the mean, and an indicator beside it."""
-
-    column: Hashable
-    reader: NumberReader
-    fill: float
-    missing: int
-    constant: bool
-    dtype: object
-
-    @property
-    def names(self) -> list[str]:
-        return [str(self.column), *([f"{self.column} (missing)"] if self.missing else [])]
-
-    def write(self, series: pd.Series, out: Array) -> None:
-        out[:, 0] = values = self.reader(series)
-        if self.missing or not np.isfinite(np.vdot(out[:, 0], out[:, 0])):
-            require_finite(values, series)
-            blank = np.isnan(values)
-            out[blank, 0] = self.fill
-            if self.missing:
-                out[:, 1] = blank
-            else:
-                _unseen(series, blank, "a missing value", "It was given the mean.")
-
-    def read(self, x: Array) -> Array:
-        return x[:, 0]
-
-    def restore(self, x: Array) -> pd.Series:
-        """In the user's own type, unless a filled or moved value does not fit it."""
-        values, kind = pd.Series(x[:, 0]), getattr(self.dtype, "kind", "O")
-        if kind in "mM":
-            elapsed = pd.to_timedelta((values * 86_400e6).round(), "us")
-            if kind == "m":
-                return elapsed
-            zone = getattr(self.dtype, "tz", None)
-            dates = pd.Timestamp(0) + elapsed
-            return dates.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else dates
-        if kind in "biuf" and (kind == "f" or (values == values.round()).all()):
-            typed = values.astype(self.dtype)
-            return typed if (typed.astype(float) == values).all() else values
-        return values
-
-
-@dataclass(frozen=True)
-class Category:
-    """An indicator for each level, or just one for two levels. Missing is a level of its own."""
-
-    column: Hashable
-    levels: Levels
-    missing: int
-    dtype: object
-
-    @property
-    def constant(self) -> bool:
-        return len(self.levels) == 1
-
-    @property
-    def _first(self) -> int:
-        return int(len(self.levels) == 2)
-
-    @property
-    def names(self) -> list[str]:
-        names = [f"{self.column}: {label}" for label in self.levels.labels[self._first :]]
-        return [*names, *([f"{self.column} (missing)"] if self.missing else [])]
-
-    def write(self, series: pd.Series, out: Array) -> None:
-        codes = self.levels.codes(series)
-        if (new := codes < -bool(self.missing)).any():
-            _unseen(series, new, repr(series[new].iloc[0]), "All its indicators are zero.")
-        wanted = [*range(self._first, len(self.levels)), *([-1] if self.missing else [])]
-        for j, code in enumerate(wanted):
-            out[:, j] = codes == code
-
-    def read(self, x: Array) -> pd.Categorical:
-        labels = [*self.levels.labels, *(["(missing)"] if self.missing else [])]
-        scores = np.column_stack([np.full(len(x), 0.5), x]) if self._first else x
-        return pd.Categorical.from_codes(scores.argmax(axis=1), labels)
-
-    def restore(self, x: Array) -> pd.Series:
-        """The user's own values and type. With missing values, all the labels are text."""
-        labelled = pd.Series(self.read(x))
-        declared = isinstance(self.dtype, pd.CategoricalDtype)
-        if self.missing:
-            return labelled if declared else labelled.astype(object).astype(self._text_type)
-        values = pd.Series(self.levels.values, dtype=object).take(labelled.cat.codes)
-        return values.reset_index(drop=True).astype(self.dtype)
-
-    @property
-    def _text_type(self) -> object:
-        return self.dtype if pd.api.types.is_string_dtype(self.dtype) else object
-
-
-Codec = Quantity | Category
-
-
-def choose_codec(column: Hashable, summary: Summary) -> Codec:
-    reader = summary.reader(column)
-    if reader is not None:
-        numbers = summary.as_numbers(reader)
-        mean = numbers.total / max(1, numbers.rows - numbers.missing)
-        fill = numbers.few[0] if len(numbers.few) == 1 else mean
-        return Quantity(column, reader, fill, numbers.missing, len(numbers.few) < 2, summary.dtype)
-    assert summary.counts is not None
-    if summary.few:
-        raise DataError(f"Column {column!r} holds numbers in one table and labels in the other.")
-    words = missing_words(summary.counts.index)
-    blank = sum(n for value, n in summary.counts.items() if label_key(value, words) is None)
-    levels = Levels.of(summary.counts.index).sorted()
-    return Category(column, levels, summary.missing + int(blank), summary.dtype)
-
-
 def _lone_labels(codec: Category, summary: Summary) -> list[str]:
     """Labels of a single row, in a text column whose labels are otherwise common."""
     assert summary.counts is not None
-    if summary.declared or summary.rows < 20 * len(codec.levels):
+    if summary.declared or codec.has_many_levels or summary.rows < 20 * len(codec.levels):
         return []
     codes = codec.levels.codes(summary.counts.index.to_series())
     rows = np.bincount(codes + 1, summary.counts.to_numpy())[1:]
     return [codec.levels.labels[code] for code in np.flatnonzero(rows == 1)]
 
 
+def _is_plain(codec: Codec) -> bool:
+    return isinstance(codec, Quantity) and not codec.missing and codec.calendar is None
+
+
 def _write_plain_numbers(
     frame: pd.DataFrame, spans: list[tuple[Codec, slice]], x: Array
 ) -> list[tuple[Codec, slice]]:
     """Write at once the numeric columns that need no encoding, and return the others."""
-    plain = [k for k, (c, _) in enumerate(spans) if isinstance(c, Quantity) and not c.missing]
+    plain = [k for k, (codec, _) in enumerate(spans) if _is_plain(codec)]
     numeric, block, _ = numeric_block(frame, [spans[k][0].column for k in plain])
     if not np.isfinite(np.vdot(block.T, block.T)):
         return spans
@@ -192,10 +80,13 @@ class Encoder:
 
     @staticmethod
     def fit(
-        columns: Sequence[Hashable], summaries: Sequence[Summary], missing: str
+        columns: Sequence[Hashable], summaries: Sequence[Summary], missing: str, dosed: bool = False
     ) -> tuple[Encoder, list[Caution]]:
         """The encoder for these columns, and notices of what it will fill in."""
-        codecs = [choose_codec(c, summary) for c, summary in zip(columns, summaries, strict=True)]
+        codecs = [
+            choose_codec(column, summary, is_dose=dosed and j == 0)
+            for j, (column, summary) in enumerate(zip(columns, summaries, strict=True))
+        ]
         incomplete = [f"{codec.column!r} ({codec.missing:,})" for codec in codecs if codec.missing]
         if incomplete and missing == "raise":
             raise DataError(
@@ -235,9 +126,52 @@ class Encoder:
         rest = Encoder(tuple(codec for codec in self.codecs if codec.column not in idle))
         return rest, [notice] if idle else []
 
+    @property
+    def many_levelled(self) -> list[Hashable]:
+        """The categories with too many levels for an indicator each."""
+        return [c.column for c in self.codecs if isinstance(c, Category) and c.has_many_levels]
+
+    def with_form(self, form: Form, columns: Collection[Hashable]) -> Encoder:
+        """The same encoder, with these categories in another form."""
+        codecs = list(self.codecs)
+        for j, codec in enumerate(codecs):
+            if isinstance(codec, Category) and codec.column in columns:
+                codecs[j] = replace(codec, form=form)
+        return Encoder(tuple(codecs))
+
     def _spans(self) -> list[tuple[Codec, slice]]:
+        """The codecs that have columns in `x`, and where those are."""
         ends = np.cumsum([0, *(len(codec.names) for codec in self.codecs)])
-        return [(codec, slice(*ends[j : j + 2])) for j, codec in enumerate(self.codecs)]
+        spans = [(codec, slice(*ends[j : j + 2])) for j, codec in enumerate(self.codecs)]
+        return [(codec, span) for codec, span in spans if span.stop > span.start]
+
+    @cached_property
+    def _apart(self) -> dict[int, Category]:
+        """The categories whose codes are kept beside `x`, by their place among the codecs."""
+        return {
+            place: codec
+            for place, codec in enumerate(self.codecs)
+            if isinstance(codec, Category) and codec.form == "codes apart"
+        }
+
+    def factors(self) -> tuple[Factor, ...]:
+        """What describes each column of `levels`."""
+        return tuple(
+            Factor(
+                str(codec.column),
+                codec.labels,
+                covariate=True,
+                column=codec.column,
+                restore=codec.values_of,
+                place=place,
+                start=sum(len(earlier.names) for earlier in self.codecs[:place]),
+            )
+            for place, codec in self._apart.items()
+        )
+
+    def levels(self, frame: pd.DataFrame) -> list[Array]:
+        """The codes of each category that is kept beside `x`."""
+        return [codec.codes(frame[codec.column]) for codec in self._apart.values()]
 
     def schema(self, dosed: bool) -> Schema:
         names = tuple(name for codec in self.codecs for name in codec.names)
@@ -248,17 +182,21 @@ class Encoder:
             if codec.missing
             for filled in range(span.start, span.stop - 1)
         )
-        return Schema(names, sources, dosed, self.decode, self.restore, imputed)
+        in_codes = [
+            span for codec, span in self._spans() if isinstance(codec, Category) and codec.coded
+        ]
+        schema = Schema(names, sources, dosed, self.decode, self.restore, imputed)
+        return replace(schema, code_columns=tuple(span.start for span in in_codes))
 
     def _own_values(self, frame: pd.DataFrame) -> Array | None:
         """The covariates as they stand, if they are numbers that need no encoding.
 
         The frame is a private copy already, so adjacent floats are not copied a second time.
         """
-        plain = all(isinstance(codec, Quantity) and not codec.missing for codec in self.codecs)
-        if not plain or not self.codecs:
+        codecs = [codec for codec, _ in self._spans()]
+        if not codecs or not all(map(_is_plain, codecs)):
             return None
-        names = [codec.column for codec in self.codecs]
+        names = [codec.column for codec in codecs]
         x = numeric_block(frame, names)[1] if len(frame) < LARGE else adjacent_floats(frame, names)
         if x is None or x.shape[1] < len(names):
             return None

@@ -2,16 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from directdml.arrays.level_columns import LevelColumns
 from directdml.arrays.problem import Array, Bounds, Problem
 from directdml.arrays.rows import Rows
 from directdml.errors import Caution, DataError
 from directdml.learners.outcome.model import Regression
-from directdml.models.user_estimator import Estimator, UserEstimator, classifies, takes_weights
+from directdml.models.user_estimator import (
+    Estimator,
+    UserEstimator,
+    classifies,
+    reads_labels,
+    takes_weights,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OnLabels(Regression):
+    """A regression that also reads the categories which the rows hold as codes."""
+
+    columns: LevelColumns
+
+    def at(self, problem: Problem) -> Array:
+        return super().at(self.columns(problem))
 
 
 def _predict_arm(model: UserEstimator | float, bounds: Bounds, x: Array) -> Array:
@@ -58,6 +75,10 @@ def _fit_classifier(estimator: Estimator, rows: Problem, chance: Array, seed: in
 
 def fit_external(estimator: Estimator, bounds: Bounds, rows: Rows, seed: int) -> Regression:
     problem = rows.gather(type(estimator).__name__)
+    columns = LevelColumns(problem.schema)
+    if reads_labels(estimator, problem.schema):
+        columns = columns.with_codes()
+        problem = columns(problem)
     if classifies(estimator):
         _require_probabilities(estimator, bounds, problem.y[problem.observed])
     else:
@@ -65,15 +86,18 @@ def fit_external(estimator: Estimator, bounds: Bounds, rows: Rows, seed: int) ->
     models: list[UserEstimator | float] = [0.0] * len(problem.arms)
     cautions: list[Caution] = []
     for a in problem.active:
-        own = problem.take(problem.observed & (problem.arm == a))
-        if np.ptp(own.y) == 0:
-            models[a] = float(own.y[0])
+        of_arm = problem.take(problem.observed & (problem.arm == a))
+        if np.ptp(of_arm.y) == 0:
+            models[a] = float(of_arm.y[0])
             continue
         if bounds is None:
-            fitted = UserEstimator.fit(estimator, own, own.y, seed)
+            fitted = UserEstimator.fit(estimator, of_arm, of_arm.y, seed)
         else:
-            chance = np.clip((own.y - bounds[0]) / np.ptp(bounds), 0, 1)
-            fitted = _fit_classifier(estimator, own, chance, seed)
+            chance = np.clip((of_arm.y - bounds[0]) / np.ptp(bounds), 0, 1)
+            fitted = _fit_classifier(estimator, of_arm, chance, seed)
         models[a] = fitted
         cautions += fitted.cautions
-    return Regression(partial(_predict, models, bounds), tuple(cautions))
+    predictor = partial(_predict, models, bounds)
+    if columns.tables:
+        return _OnLabels(predictor, tuple(cautions), columns=columns)
+    return Regression(predictor, tuple(cautions))

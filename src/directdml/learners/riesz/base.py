@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,9 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from directdml.arrays.problem import BLOCK, Array, Problem
+from directdml.arrays.level_columns import LevelColumns
+from directdml.arrays.level_summaries import level_summaries
+from directdml.arrays.problem import BLOCK, Array, Problem, Schema
 from directdml.arrays.rows import Rows
 from directdml.compute.runtime import workers
 from directdml.errors import Caution, ConvergenceError, DataError, issue
@@ -31,6 +33,21 @@ from directdml.tables.outcomes import read_weights
 
 Represent = Callable[[Rows, int], Representer]
 """Fits α to some rows, with a seed."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WidenedRepresenter(Representer):
+    """α of the regressors and the `columns` that stand in for categories with many levels."""
+
+    columns: LevelColumns
+
+    @staticmethod
+    def of(fitted: Representer, columns: LevelColumns) -> WidenedRepresenter:
+        fitted = replace(fitted, cautions=fitted.cautions + columns.cautions)
+        return WidenedRepresenter(**vars(fitted), columns=columns)
+
+    def at(self, problem: Problem) -> Array:
+        return super().at(self.columns(problem))
 
 
 class RieszLearner(BaseEstimator):
@@ -54,6 +71,15 @@ class RieszLearner(BaseEstimator):
 
     def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
         raise NotImplementedError
+
+    def reads_labels(self, schema: Schema) -> bool:
+        """Whether some part of it is the user's own, and may ask for a category by name."""
+        return False
+
+    def level_columns(self, rows: Rows) -> LevelColumns:
+        """What the learner is given for the categories that are held as codes."""
+        summaries = level_summaries(rows)
+        return summaries.with_codes() if self.reads_labels(rows.layout.schema) else summaries
 
     def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
         """A learner for subsets of these rows, which may have settled its tuning on all of them."""
@@ -119,7 +145,13 @@ class RieszLearner(BaseEstimator):
 
     def fit_stage(self, study: Study, stage: Stage, seed: int | None) -> list[Caution]:
         self.require_access(stage.rows)
-        self.representer_ = self.represent(stage.rows, seed)
+        self.representer_: Representer
+        if stage.rows.layout.schema.unabsorbed:
+            columns = self.level_columns(stage.rows)
+            fitted = self.represent(columns.added_to(stage.rows), seed)
+            self.representer_ = WidenedRepresenter.of(fitted, columns)
+        else:
+            self.representer_ = self.represent(stage.rows, seed)
         self._columns, self._admit = list(study.head.columns), study.admit
         self._functional, self._encoder = stage.functional, stage.encoder
         self._to_problem = stage.to_problem
@@ -157,6 +189,8 @@ class RieszLearner(BaseEstimator):
         """
         frame = self._frame(X)
         x, arm = self._encoder(frame), self._functional.arm_of(frame)
+        if isinstance(self.representer_, WidenedRepresenter):
+            x = self.representer_.columns.beside(x, np.column_stack(self._encoder.levels(frame)))
         size = BLOCK if self.representer_.blockwise else len(x)
         pieces = [self.representer_(x[i : i + size]) for i in range(0, len(x), size)]
         alpha = np.vstack(pieces)[np.arange(len(x)), arm]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from directdml.arrays.level_columns import LevelColumns
+from directdml.arrays.problem import Schema
 from directdml.arrays.rows import Rows
-from directdml.errors import DataError
+from directdml.errors import DataError, OverlapWarning, listing
 from directdml.learners.riesz.base import Represent, RieszLearner
 from directdml.learners.riesz.forest import ForestRiesz
-from directdml.models.bases import BasisOption, basis_is_smooth, fit_basis
+from directdml.learners.riesz.level_intercepts import level_intercepts
+from directdml.models.bases import BasisOption, basis_is_named, basis_is_smooth, fit_basis
 from directdml.risk.continuation import Continuation
 from directdml.risk.divergences.generators import DivergenceOption
 from directdml.risk.fitting import LinearFit, check_penalty
@@ -113,6 +116,29 @@ class LinearRiesz(RieszLearner):
     @property
     def streams(self) -> bool:  # type: ignore[override]
         return self.link is None
+
+    def reads_labels(self, schema: Schema) -> bool:
+        return not (basis_is_named(self.basis) or isinstance(self.basis, ForestRiesz))
+
+    def level_columns(self, rows: Rows) -> LevelColumns:
+        """With no penalty, every level is balanced exactly, as any other feature is."""
+        schema = rows.layout.schema
+        if check_penalty(self.penalty) != 0 or self.reads_labels(schema):
+            return super().level_columns(rows)
+        is_plain = self.basis == "linear" and self.link is None and self.by_arm
+        exact = level_intercepts(rows, self.generator_for(rows.tuning_sample)) if is_plain else None
+        if exact is not None:
+            return exact
+        names = listing(schema.factors[factor].name for factor in schema.unabsorbed)
+        cause = "Only the linear basis, with slopes for each arm and no link, can do that."
+        if is_plain:
+            cause = "No weights can do that, as happens when a level has no rows in some arm."
+        caution = OverlapWarning(
+            f"The levels of {names} are not each balanced exactly. {cause} The weights balance "
+            "the levels' shares of each arm instead.",
+            code="levels-not-balanced",
+        )
+        return replace(super().level_columns(rows), cautions=(caution,))
 
     def _model(self, rows: Rows, rng: np.random.Generator) -> LinearFit:
         generator = self.generator_for(rows.tuning_sample)

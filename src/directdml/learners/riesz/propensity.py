@@ -10,12 +10,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from directdml.arrays.problem import Array, Predictor, Problem, two_samples
+from directdml.arrays.problem import Array, Predictor, Problem, Schema, two_samples
 from directdml.arrays.rows import Rows
 from directdml.errors import DataError, OverlapWarning
 from directdml.learners.riesz.base import RieszLearner
 from directdml.learners.riesz.class_probabilities import invert, row_classes
-from directdml.models.user_estimator import Estimator, UserEstimator
+from directdml.models.user_estimator import Estimator, UserEstimator, reads_labels
 from directdml.risk.points import Points
 from directdml.risk.representer import Representer
 from directdml.spelling import call
@@ -89,6 +89,9 @@ class PropensityRiesz(RieszLearner):
         self.clip = clip
         self.estimand = estimand
         self.random_state = random_state
+
+    def reads_labels(self, schema: Schema) -> bool:
+        return self.classifier is not None and reads_labels(self.classifier, schema)
 
     def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
         problem, classifier = rows.gather(), self.classifier

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from directdml.arrays.problem import Array, Problem
+from directdml.arrays.problem import Array, Problem, Schema
 from directdml.arrays.rows import Rows
 from directdml.arrays.splits import holdouts
 from directdml.compute.runtime import run_tasks
@@ -119,6 +119,9 @@ class StackedRiesz(RieszLearner):
     @property
     def minimises_risk(self) -> bool:  # type: ignore[override]
         return all(member.minimises_risk for member in self._members().values())
+
+    def reads_labels(self, schema: Schema) -> bool:
+        return any(member.reads_labels(schema) for member in self._members().values())
 
     def generator_for(self, problem: Problem) -> Generator:
         probability = np.isfinite(problem.arms[0].ceiling)
