@@ -16,6 +16,7 @@ import pandas as pd
 from directdml.analyses.effect_model import Combination, EffectModel, with_and_without_tails
 from directdml.analyses.effect_scores import Effect, held_out_folds
 from directdml.analyses.features import Features
+from directdml.analyses.level_means import fit_on_level_means, with_level_means
 from directdml.arrays.problem import Arm, Array, Predictor, Problem
 from directdml.arrays.rows import Rows
 from directdml.arrays.scaling import Scaler
@@ -76,7 +77,7 @@ def _regression_rows(whole: Problem, features: Features, y: Array, weight: Array
     schema = replace(features.encoder.schema(False), within_clusters=whole.schema.within_clusters)
     return replace(
         whole, x=features.x, arm=zeros, stratum=zeros, arms=(Arm("all"),), terms=(), y=y,
-        weight=weight / weight.mean(), mass=np.ones(len(whole)), schema=schema,
+        weight=weight / weight.mean(), mass=np.ones(len(whole)), schema=schema, levels=None,
     )  # fmt: skip
 
 
@@ -107,9 +108,11 @@ def _with_plain_ridge(fit: Fitter, rows: Rows, seed: int) -> Models:
 def _cross_fit(rows: Problem, n_folds: int, seed: int) -> tuple[list[Models], Array]:
     """Each fold's candidates, and their held-out predictions: (candidates, rows)."""
     folds, used = Folds(n_folds, attrgetter("fold")), Rows.of(_shuffled(rows, seed))
-    training = automatic_outcome(used, None, np.random.default_rng(seed))
-    jobs = Training(training.rows, partial(_with_plain_ridge, training.fit)).jobs(folds, seed)
-    models = used.parts.run(jobs, "Learning the effect")
+    tuned = automatic_outcome(with_level_means(used), None, np.random.default_rng(seed))
+    training = Training(tuned.rows, partial(_with_plain_ridge, tuned.fit))
+    if rows.schema.code_columns:
+        training = Training(used, partial(fit_on_level_means, training.fit))
+    models = used.parts.run(training.jobs(folds, seed), "Learning the effect")
     return models, held_out_values(folds, models, rows)[:, 0]
 
 
@@ -126,7 +129,8 @@ def _plug_in_models(effect: Effect, rows: Problem, plug_in: Array) -> list[Predi
     as a forest does. It is not kept: our own regressions learn to imitate its contrast.
     """
     fit, names = effect.fit, rows.schema.names
-    if not isinstance(fit.learners.regressor, str | None):
+    # A model that reads the rows' levels is no function of the features alone, so it is imitated.
+    if not isinstance(fit.learners.regressor, str | None) or effect.rows.schema.factors:
         by_fold, values = _cross_fit(replace(rows, y=plug_in), fit.splits[0].count, fit.seed)
         errors = (values - plug_in) * np.sqrt(rows.weight)
         weights = least_squares_shares(errors @ errors.T)[:, None]

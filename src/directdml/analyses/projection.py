@@ -43,7 +43,7 @@ class _Basis:
 
 def _of_columns(fit: Fit, names: Iterable[object]) -> _Basis:
     """An intercept and the columns. A category is measured against its first level."""
-    features = Features.of(fit, names)
+    features = Features.of(fit, names, plain=True)
     labels: list[Hashable] = ["Intercept"]
     kept, against, start = list[int](), list[str](), 0
     for codec in features.encoder.codecs:

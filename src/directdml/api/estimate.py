@@ -87,7 +87,8 @@ def _with_bounds(study: Study, query: Query, bounds: tuple[float, float] | None)
 
 def _simple_if_unadjusted(study: Study, query: Query) -> Query:
     """With no regressors there is nothing to overfit, and the answer is the textbook's."""
-    if "propensity" in study.columns or any(stage.rows.layout.x.shape[1] for stage in query.stages):
+    has_regressors = any(stage.rows.layout.x.shape[1] or stage.covariates for stage in query.stages)
+    if "propensity" in study.columns or has_regressors:
         return query
     return replace(query, stages=tuple(replace(stage, simple=True) for stage in query.stages))
 

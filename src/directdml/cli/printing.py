@@ -8,6 +8,7 @@ from dataclasses import asdict
 import pandas as pd
 
 import directdml as dd
+from directdml.diagnostics.balance import summed_up
 from directdml.errors import inert
 from directdml.report import words
 from directdml.report.page import frame_rows
@@ -50,7 +51,8 @@ def _text(value: object) -> str:
 
 
 def _balance(holder: dd.Result | dd.ResultSet | dd.Weights) -> str:
-    table = holder.balance()[["smd_before", "smd_after", "ks_before", "ks_after"]].round(3) + 0.0
+    table = summed_up(holder.balance())
+    table = table[["smd_before", "smd_after", "ks_before", "ks_after"]].round(3) + 0.0
     if table.index.nlevels > 1:
         table = table.abs().groupby(level=0, sort=False).max()
         return f"\nBalance, at its worst in each comparison\n{_labelled(table).to_string()}"

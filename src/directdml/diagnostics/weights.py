@@ -22,6 +22,7 @@ from directdml.diagnostics.balance import (
     stands_alone,
 )
 from directdml.diagnostics.doses import dose_overlap_cautions
+from directdml.diagnostics.levels import level_cautions
 from directdml.diagnostics.overlap import arm_cautions, imbalance_cautions
 from directdml.errors import Caution, listing, reworded
 from directdml.estimation.fit import Fit
@@ -161,10 +162,11 @@ class StageWeights:
     def cautions(self, n_stages: int) -> dict[str, list[Caution]]:
         """By their kind. Every stage that compares people gets these same checks."""
         groups, few_targets = self.groups(n_stages), []
+        of_levels = level_cautions(self.rows, is_of_residuals=self.stage.alpha is not None)
         if self.stage.functional.two_samples:
             few_targets = sizes.few_target_rows_cautions(int(self.rows.sizes[-1]))
         return {
-            "Overlap is also poor": self._overlap_cautions(),
+            "Overlap is also poor": of_levels + self._overlap_cautions(),
             "There are also few rows": sizes.few_rows_cautions(self.rows, groups, self._tallies),
             "There are also few target rows": few_targets,
             "There are also few clusters": sizes.few_clusters_cautions(self.rows, groups),

@@ -22,8 +22,10 @@ from directdml.estimation.absorbed import (
     absorbed_scorer,
     balancing_gamma,
 )
+from directdml.estimation.categories import with_level_summaries
 from directdml.estimation.folds import UNSPLIT, Folds, require_trainable
 from directdml.estimation.learners import LINEAR, Learner, Learners, Training
+from directdml.estimation.level_effects import with_level_effects
 from directdml.estimation.leverage import with_leverage
 from directdml.estimation.nuisance import Models, Nuisance
 from directdml.estimation.targeting import Round, round_risks, target
@@ -108,7 +110,7 @@ class CrossFit:
         rows = self.rows_of(key)
         shared = kind, name, id(rows)
         if shared not in self.trainings:
-            stage, learner = self.stages[name], getattr(self._learners_of(name), kind)
+            stage, learner = self.stages[name], with_level_summaries(self._learners_of(name), kind)
             if (within := self._learner_within(key)) is not None:
                 self.trainings[shared] = within(rows, None, self.rng)
             elif stage.tuned_like is not None and rows.complete:
@@ -122,7 +124,10 @@ class CrossFit:
         kind, name = key
         trained_on, folds = self.training(key).rows, self.folds_of(name)
         if self._learner_within(key) is None:
-            self.nuisances[key] = Nuisance.of(kind, self.rows_of(key), trained_on, folds, models)
+            nuisance = Nuisance.of(kind, self.rows_of(key), trained_on, folds, models)
+            if kind == "outcome":
+                nuisance = with_level_effects(nuisance, self.rows_of(key), self.stages[name].bounds)
+            self.nuisances[key] = nuisance
         elif kind == "outcome":
             self.nuisances[key] = absorbed_regression(trained_on.gather(), folds, models)
         else:

@@ -8,6 +8,7 @@ from functools import partial
 import pandas as pd
 
 from directdml.analyses.sensitivity import Sensitivity
+from directdml.diagnostics.balance import summed_up
 from directdml.inference.estimate import Estimate
 from directdml.report import diagnostic_plots, plots, words
 from directdml.report.page import Plot, cells, frame_rows
@@ -51,6 +52,7 @@ def of_estimates(title: str, tables: pd.DataFrame | Mapping[str, pd.DataFrame]) 
 def balance(table: pd.DataFrame) -> Section:
     if table.empty:
         return Section("Balance")
+    table = summed_up(table)
     headings = [_BALANCE_HEADINGS.get(name, name) for name in table]
     rows = cells(table, [words.axis_name(table).capitalize(), *headings], "{:z.3f}".format)
     text = (

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from directdml.diagnostics.balance import summed_up
 from directdml.inference.estimate import Estimate
 from directdml.report.words import (
     Facts,
@@ -81,7 +82,8 @@ def sizes_text(sizes: pd.Series, treatment: object) -> str:
 
 
 def largest_differences(balance: pd.DataFrame) -> tuple[float, float]:
-    return balance["smd_before"].abs().max(), balance["smd_after"].abs().max()
+    lines = summed_up(balance)
+    return lines["smd_before"].abs().max(), lines["smd_after"].abs().max()
 
 
 def balance_text(balance: pd.DataFrame) -> str:

@@ -52,7 +52,7 @@ class _ArmEffect:
         self.cautions = interval_cautions(groups.labelled(groups.labels, f"{whose} group"))
         self.cautions += support_cautions(f"The {whose} groups {{}}", groups.labels, fewest)
         for codec in features.encoder.codecs:
-            if isinstance(codec, Category):
+            if isinstance(codec, Category) and not codec.has_many_levels:
                 rows = fewest_by_level(features.frame[codec.column], effect.rows)
                 subject, empty = (
                     f"For the {whose}, the levels {{}} of {codec.column!r}",
@@ -183,7 +183,8 @@ class CATE:
         Parameters
         ----------
         table : table
-            Rows with the `columns`. A category that the fit never saw is refused.
+            Rows with the `columns`. A label that the fit never saw is treated as a missing value
+            is, and a caution counts such rows.
 
         Returns
         -------

@@ -243,6 +243,10 @@ class Study:
         census = partial(_census, functional, needed, self.label_columns, words)
         summaries, of_outcome, sizes, missing = chunks.total(census)
         encoder, reader = self._encoder(functional, needed, list(summaries)), None
+        if not dense:
+            # A functional can move only the columns of `x`.
+            coded = [c for c in encoder.many_levelled if c not in functional.varied]
+            encoder = encoder.with_form("codes apart", coded)
         if outcomes:
             arms = self._arms_with_missing_outcomes(functional, outcomes, also, sizes, missing)
             functional = replace(functional, arms=arms)

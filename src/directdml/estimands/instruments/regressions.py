@@ -57,7 +57,7 @@ def read_instruments(study: Study, columns: Sequence[Hashable]) -> tuple[Array, 
     if constants := [column for column, own in levels.items() if len(own) < 2]:
         raise _constant_instruments(constants)
     stage = study.adjusting_for(list(columns)).stage(
-        "instruments", LinearFunctional(), outcome=None
+        "instruments", LinearFunctional(), outcome=None, dense=True
     )
     rows, first = stage.rows.gather(), columns[0]
     holds_labels = Summary.of(frame[first]).reader(first) is None

@@ -60,7 +60,7 @@ class Plan:
 
     @staticmethod
     def of(design: Design, cells: list[Comparisons], anticipation: int, universal: bool) -> Plan:
-        if not design.members.x.shape[1]:
+        if not design.members.has_regressors:
             followed = [own for own in cells if len(own.first_treated())]
             largest = max(followed, key=lambda own: np.count_nonzero(design.cohort == own.cohort))
             stage = design.plain_stage(largest.first_treated())
