@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import Literal
 
 import numpy as np
 from scipy.special import logit
 
 from directdml.arrays.problem import Array
-from directdml.errors import DataError
+from directdml.errors import DataError, DataWarning, listing
 from directdml.estimation.fit import Fit
 from directdml.inference.components import SAMPLE_SPLITS
-from directdml.inference.estimate import NEGLIGIBLE
+from directdml.inference.estimate import NEGLIGIBLE, estimate_from
 from directdml.inference.influence import Influence
 from directdml.study.capabilities import Arms, require
+from directdml.study.estimand import Answer
 
 RatioKind = Literal["risk", "odds"]
 
@@ -88,3 +90,33 @@ def log_ratios(means: list[Influence], kind: RatioKind = "risk") -> Influence:
     linked, difference = link + slope * (both.estimates - at), np.hstack([np.eye(n), -np.eye(n)])
     ratios = both.moved(linked @ difference.T, difference * slope)
     return ratios.labelled(means[0].labels, *means[0].axis)
+
+
+def ratio_of_arms(fit: Fit, method: str, kind: RatioKind) -> Answer:
+    """The log ratio of each number that has one, with the two values that it divides as parts."""
+    arms = declared_arms(fit, f"{kind} ratio")
+    if kind == "odds":
+        require_odds(fit)
+    means = compared_by_ratio(arms, arm_means(fit, method))
+    known = has_ratio(means, kind)
+    needs = "An odds ratio needs means between 0 and 1"
+    if kind == "risk":
+        needs = "A risk ratio needs positive means"
+    if not known.any():
+        shown = " and ".join(repr(estimate_from(mean)) for mean in means)
+        raise DataError(
+            f"{needs}, but the means are {shown}. If an arm has no events, report the difference."
+        )
+    cautions = []
+    if not known.all():
+        left_out = listing(compress(means[0].labels, ~known))
+        cautions.append(DataWarning(f"{needs}, so there is none for {left_out}.", code="no-ratio"))
+    treated, control = (mean.take(np.flatnonzero(known)) for mean in means)
+    parts = {"treated": treated, "control": control}
+    return Answer(log_ratios([treated, control], kind), parts, cautions=tuple(cautions))
+
+
+def ratio_name(arms: Arms, kind: RatioKind = "risk") -> str:
+    if arms.are_chances:
+        return f"{kind} ratio"
+    return "rate ratio" if arms.noun == "rate" else f"ratio of {arms.noun}s"

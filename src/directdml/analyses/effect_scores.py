@@ -14,7 +14,7 @@ from directdml.estimation.folds import Folds, draw_folds
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
-from directdml.study.capabilities import RowEffects, require
+from directdml.study.capabilities import Lacks, RowEffects, require
 
 FOLDS = 5
 
@@ -77,6 +77,15 @@ def effects_of(fit: Fit, what: str, method: str = "one-step") -> list[Effect]:
         numbers.labels, row_effects(fit.orthogonal_scores(method)), numbers.estimate, strict=True
     )
     return [Effect(fit, label, by_row, float(estimate)) for label, by_row, estimate in each]
+
+
+def effects_of_arms(fit: Fit) -> list[Effect]:
+    """The effects of the arms between which a policy chooses."""
+    effects = effects_of(fit, "A policy")
+    if effects[0].rows.contrasted_arms is None:
+        no_choice = Lacks("a policy chooses between arms, and it compares none")
+        require(no_choice, fit.estimand, "policy")
+    return effects
 
 
 def held_out_folds(fit: Fit) -> Folds:

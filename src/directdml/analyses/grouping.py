@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -182,6 +182,26 @@ def read_grouping(fits: Sequence[Fit], name: object, bins: BinsOption) -> Groupi
     grouping = replace(grouping, levels=levels)
     n_missing = sum(table.map(grouping).total(partial(_count, len(levels))) for table in tables)
     return replace(grouping, has_missing=n_missing > 0)
+
+
+def read_groupings(
+    fits: Sequence[Fit], names: Sequence[object], bins: BinsOption | Mapping[Any, BinsOption]
+) -> list[Grouping]:
+    """Of several columns, plain `bins` are for those that would be cut in any case."""
+    columns = list(dict.fromkeys(baseline_column(fits[0], name, "subgroups") for name in names))
+    if not columns:
+        raise DataError("There is no column to make subgroups of. Name some.")
+    if isinstance(bins, Mapping):
+        named = {find_column(columns, name, "bins", "subgroups"): bins[name] for name in bins}
+        return [read_grouping(fits, column, named.get(column)) for column in columns]
+    if bins is None or len(columns) == 1:
+        return [read_grouping(fits, column, bins) for column in columns]
+    usual = [read_grouping(fits, column, None) for column in columns]
+    if all(grouping.edges is None for grouping in usual):
+        return [read_grouping(fits, column, bins) for column in columns]
+    return [
+        each if each.edges is None else read_grouping(fits, each.column, bins) for each in usual
+    ]
 
 
 def _count(group: int, part: tuple[Array, Array]) -> int:

@@ -80,6 +80,12 @@ def _net_scores(effect: Effect, sign: float, cost: object) -> list[RowScores]:
     return [replace(scores, value=scores.value - spent * scores.population) for scores in gains]
 
 
+def net_scores(effects: list[Effect], cost: Cost, sign: float) -> list[list[RowScores]]:
+    """The same for each arm but the control."""
+    costs = zip(effects, _costs_by_arm(effects, cost), strict=True)
+    return [_net_scores(effect, sign, arm_cost) for effect, arm_cost in costs]
+
+
 def _search(variables: list[Variable], rewards: Array, whole: Problem, rows: Array) -> TreeSearch:
     """The search on some of the rows. Clustered rewards are noisier, so their splits cost more."""
     centred = rewards[:, rows] - rewards[:, rows].mean(axis=1, keepdims=True)
@@ -96,7 +102,7 @@ def _grow(search: TreeSearch, rows: Array, depth: int, budget: float | None) -> 
     return grow_within_budget(search, rows, depth, budget)
 
 
-def _summed(by_arm: list[RowScores]) -> RowScores:
+def summed_over_arms(by_arm: list[RowScores]) -> RowScores:
     """The sum of several arms' scores against the control."""
     first = by_arm[0]
     names = ("value", "noise", "bias", "unseen_noise", "leverage_term")
@@ -122,7 +128,8 @@ def _held_out_gain(
     own, other = chosen[folds, rows], instead_of[folds, rows]
     changes = [1.0 * (own == arm) - (other == arm) for arm in range(1, len(net) + 1)]
     for by_arm in zip(*net, strict=True):
-        gain = _summed([s.times(change) for s, change in zip(by_arm, changes, strict=True)])
+        pairs = zip(by_arm, changes, strict=True)
+        gain = summed_over_arms([scores.times(change) for scores, change in pairs])
         values = np.array([np.zeros(len(rows)), *(scores.value for scores in by_arm)])
         noise = np.std(values[chosen, rows] - values[instead_of, rows], axis=0)
         repeats.append(gain.with_noise(LEARNT_RULE, noise))
@@ -181,8 +188,7 @@ def learn_policy(
 ) -> LearntPolicy:
     """Maximise `sign` times the outcome, less the cost, over the control and the effects' arms."""
     fit, whole = effects[0].fit, effects[0].rows
-    costs = _costs_by_arm(effects, cost)
-    net = [_net_scores(effect, sign, own) for effect, own in zip(effects, costs, strict=True)]
+    net = net_scores(effects, cost, sign)
     rewards = whole.weight * np.mean([[scores.value for scores in own] for own in net], axis=1)
     columns, split = PolicyColumns.of(features, budget), held_out_folds(fit)
     folds, everyone = split.label(whole), np.arange(len(whole))

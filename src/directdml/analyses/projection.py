@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from directdml.analyses.effect_scores import effects_of
+from directdml.analyses.effect_scores import Effect, effects_of
 from directdml.analyses.features import Features, baseline_column, own_rows, unadjusted_cautions
 from directdml.analyses.support import fewest_by_level, support_cautions
 from directdml.arrays.problem import Array, Problem
@@ -166,21 +166,34 @@ def _curve(basis: _Basis, series: pd.Series, coef: Influence) -> Influence:
     return coef.linear(basis.values[rows]).labelled(series.iloc[rows].tolist(), str(series.name))
 
 
+def _by_arm(effects: list[Effect], each: list[Influence], treatment: Hashable) -> Influence:
+    """Several arms' numbers side by side, each labelled by its arm first."""
+    if effects[0].arm is None:
+        return each[0]
+    labels = [(effect.arm, label) for effect in effects for label in each[0].labels]
+    return Influence.join(each).labelled(labels, str(treatment), *each[0].axis)
+
+
 def project(fit: Fit, method: str, on: str | Iterable[object]) -> tuple[Answer, Description]:
     """Regress the rows' scores on a list of columns, or on a formula of them."""
-    (effect,) = effects_of(fit, "A projection", method)
+    effects, treatment = effects_of(fit, "A projection", method), fit.stage.functional.treatment
     is_formula = isinstance(on, str) and canonical(on) not in map(canonical, fit.study.head.columns)
     basis = _of_formula(fit, str(on)) if is_formula else _of_columns(fit, on)
-    basis = _within(basis, effect.rows.population)
-    _require_independent(basis, effect.rows.population)
-    coef = effect.mean([_coefficient_scores(basis.values, rows) for rows in effect.scores()])
-    coef = coef.labelled(basis.labels, "term")
+    basis = _within(basis, effects[0].rows.population)
+    _require_independent(basis, effects[0].rows.population)
+    of_arms = []
+    for effect in effects:
+        repeats = [_coefficient_scores(basis.values, rows) for rows in effect.scores()]
+        of_arms.append(effect.mean(repeats).labelled(basis.labels, "term"))
+    coef = _by_arm(effects, of_arms, treatment)
 
     frame, parts = own_rows(fit, basis.columns), {}
     if len(basis.columns) == 1 and frame[basis.columns[0]].dtype.kind in "iuf":
-        parts["curve"] = _curve(basis, frame[basis.columns[0]], coef)
+        curves = [_curve(basis, frame[basis.columns[0]], each) for each in of_arms]
+        parts["curve"] = _by_arm(effects, curves, treatment)
     cautions = [*basis.cautions, *interval_cautions(coef)]
-    cautions += _support_cautions(basis, frame, effect.rows)
+    for effect in effects:
+        cautions += _support_cautions(basis, frame, effect.rows)
     described = fit.query.description
     subject = f"projection, on {', '.join(map(str, basis.columns))}, of the {described.subject}"
     method_text = (

@@ -6,6 +6,7 @@ most |ρ|·σ·ν·√(c_y·c_d/(1 − c_d)), with σ² = E(Y − γ)² and ν²
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Real
 
@@ -14,7 +15,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from directdml.arrays.problem import Array
-from directdml.errors import ConvergenceError, DataError
+from directdml.errors import ConvergenceError, DataError, inert
 from directdml.estimation.fit import Fit
 from directdml.inference.influence import Influence
 from directdml.inference.intervals import quantile
@@ -148,6 +149,13 @@ class Sensitivity:
         if len(self.benchmarks):
             lines.append(self.benchmarks.to_string(float_format="{:.4g}".format))
         return "\n".join(lines)
+
+
+class SensitivityByLabel(dict[Hashable, Sensitivity]):
+    """The bounds on each of several estimates. It prints them one after another."""
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{inert(label)}: {bounds!r}" for label, bounds in self.items())
 
 
 def _strength(cf_y: float, cf_d: float, rho: float) -> float:

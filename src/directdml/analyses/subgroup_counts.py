@@ -28,6 +28,10 @@ def _binary_events(rows: Problem) -> Array:
     return np.asarray((rows.y if rows.baseline is None else rows.y + rows.baseline) == 1)
 
 
+def _no_events(rows: Problem) -> Array:
+    return np.zeros(len(rows), bool)
+
+
 def _tally(
     pair: tuple[int, int],
     events: Callable[[Problem], Array],
@@ -47,6 +51,7 @@ def arm_counts(fit: Fit, arms: Arms, place: int, groups: Subgroups) -> pd.DataFr
     """By group, the rows of the population, and each arm's rows with an outcome and its events."""
     stage = next(stage for stage in fit.query.stages if stage.name == arms.stage)
     events = _binary_events if arms.events is None else partial(arms.events, place)
+    events = events if arms.are_chances else _no_events
     tally = partial(_tally, arms.pair(place), events, groups.count)
     names = ["population", "treated_rows", "treated_events", "control_rows", "control_events"]
     counts = pd.DataFrame(stage.rows.parts.zip(groups.codes).total(tally).T, columns=names)

@@ -11,19 +11,20 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
 
 from directdml.analyses import arm_means, subgroup_counts
-from directdml.analyses.grouping import Grouping
+from directdml.analyses.grouping import MISSING, Grouping
 from directdml.analyses.support import support_cautions
 from directdml.arrays.problem import Array
 from directdml.diagnostics.checks import interval_cautions
 from directdml.errors import Caution, DataError, EstimationWarning, listing, reworded
 from directdml.estimation.fit import Fit
 from directdml.inference.influence import Influence
+from directdml.inference.intervals import Estimates
 from directdml.inference.scores import Scores, Subgroups
 from directdml.study.capabilities import Arms, Lacks
 from directdml.study.estimand import Answer
@@ -39,6 +40,9 @@ class Pick:
 
     label: Hashable = None
     part: str | None = None
+
+    def place(self, fit: Fit) -> int:
+        return 0 if self.part else fit.answer().numbers.labels.index(self.label)
 
     def among(self, numbers: Influence) -> Influence | None:
         if self.label not in numbers.labels:
@@ -96,9 +100,6 @@ class SubgroupAnalysis:
     @cached_property
     def everyone(self) -> _Estimated:
         return self._estimated(self.fit, self._scores)
-
-    def _place(self, pick: Pick) -> int:
-        return 0 if pick.part else self.fit.answer().numbers.labels.index(pick.label)
 
     def _estimated(self, fit: Fit, scores: Scores) -> _Estimated:
         answer = (fit.query.capabilities.subgroup_answer or fit.query.answer)(scores)
@@ -161,7 +162,9 @@ class SubgroupAnalysis:
     def _arm_table(self, groups: Subgroups, estimated: list[_Estimated]) -> pd.DataFrame:
         if self.arms is None:
             return pd.DataFrame(index=range(groups.count))
-        table = subgroup_counts.arm_counts(self.fit, self.arms, self._place(self.picks[0]), groups)
+        table = subgroup_counts.arm_counts(
+            self.fit, self.arms, self.picks[0].place(self.fit), groups
+        )
         table[["treated_mean", "control_mean"]] = [each.means for each in estimated]
         return table.drop(columns="population").sort_index(
             axis=1, key=lambda names: names.str.startswith("control"), kind="stable"
@@ -173,7 +176,7 @@ class SubgroupAnalysis:
         subgroup_counts.require_constant_within_units(self.fit, column, groups)
         arms = self.fit.query.capabilities.arms
         by_pair = not isinstance(arms, Lacks) and len(arms.pairs) > 1
-        places = [self._place(pick) if by_pair else 0 for pick in self.picks]
+        places = [pick.place(self.fit) if by_pair else 0 for pick in self.picks]
         counted = {k: subgroup_counts.fewest_rows(self.fit, k, groups) for k in set(places)}
         fewest = np.array([counted[place] for place in places])
         estimated = [self._checked(groups, g, fewest[:, g] > 0) for g in range(groups.count)]
@@ -215,7 +218,10 @@ class SubgroupAnalysis:
         return Answer(
             numbers.labelled(labels, "column", "level"),
             parts={} if overall is None else {"overall": overall.labelled([None])},
-            notes={"arms": pd.concat([*tables, everyone]).to_dict("list")},
+            notes={
+                "arms": pd.concat([*tables, everyone]).to_dict("list"),
+                "n": int(answers[0].numbers.counts.sum()),
+            },
             cautions=tuple(caution for answer in answers for caution in answer.cautions),
         )
 
@@ -248,6 +254,19 @@ def _unadjusted_cautions(fit: Fit, column: Hashable) -> list[Caution]:
             code="not-adjusted-for",
         )
     ]
+
+
+def interaction_p_value(levels: Estimates) -> float:
+    """Wald's test that one column's subgroups, labelled by column and level, have one effect."""
+    has_level = [cast("tuple[Hashable, ...]", label)[1] != MISSING for label in levels.labels]
+    tested = np.flatnonzero((levels.std_error > 0) & has_level)
+    if len(tested) < 2:
+        return np.nan
+    # Wald's test does not depend on the reference. With few units it gives way to the largest t
+    # statistic, which does, and has the most power against the most precise level.
+    ordered = levels.take(tested[np.argsort(levels.std_error[tested], kind="stable")])
+    each = np.eye(len(tested))
+    return ordered.linear(each[1:] - each[0]).joint_p_value()
 
 
 def by_group(fit: Fit, method: str, grouping: Grouping) -> Answer:

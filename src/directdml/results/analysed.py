@@ -1,44 +1,176 @@
-"""The further questions that the fit behind one number can answer."""
+"""The further questions that any fit can be asked.
+
+Each method leaves the work to the package `analyses`, which reads what the fit's `Query` declares.
+So a result has an analysis if its question can give what that needs, whatever its class. What is
+left to do here is to pool over imputed tables, to name the numbers, and to remember them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, Unpack, cast, get_args
 
+import numpy as np
 import pandas as pd
 
-from directdml.analyses.arm_means import arm_means
-from directdml.analyses.grouping import BinsOption, read_grouping
+from directdml.analyses import arm_means
+from directdml.analyses.arm_means import RatioKind
+from directdml.analyses.e_value import e_value
+from directdml.analyses.grouping import BinsOption, read_grouping, read_groupings
+from directdml.analyses.policy_value import GivenRule, value_of_rule
 from directdml.analyses.projection import project
-from directdml.analyses.sensitivity import Sensitivity, analyse
-from directdml.analyses.subgroups import by_group
-from directdml.errors import ConvergenceError, DataError, issue
-from directdml.inference.estimate import (
-    Estimate,
-    estimate_of,
-    odds_ratio,
-    risk_ratio,
-)
+from directdml.analyses.sensitivity import Sensitivity, SensitivityByLabel, analyse
+from directdml.analyses.subgroups import Pick, Scale, SubgroupAnalysis, by_group
+from directdml.errors import DataError, issue, listing, require_choice
+from directdml.estimation.fit import Fit
+from directdml.inference.estimate import Estimate
+from directdml.inference.imputations import summarised
 from directdml.inference.intervals import check_level
-from directdml.report import diagnostic_plots, plots, sections, words
-from directdml.results.base import BaseResult
+from directdml.inference.pooled_estimate import exponentiated, member
+from directdml.report import analysis_words, diagnostic_plots, plots, words
+from directdml.results.base import BaseResult, Derivation
 from directdml.results.cate import CATE
 from directdml.results.policy import Cost, Goal, Policy
-from directdml.results.projection import ProjectionResult
+from directdml.results.stored import result_class
+from directdml.spelling import argument, call, option
+from directdml.storage.contents import Section
+from directdml.storage.numbers import Numbers
+from directdml.study.capabilities import Arms
+from directdml.study.estimand import Answer
+from directdml.study.roles import as_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from directdml.results.projection import ProjectionResult
+    from directdml.results.result_set import ResultSet
+    from directdml.results.subgroups import SubgroupResult
 
-class HasAnalyses(BaseResult):
-    """The subgroups, arm means, sensitivity, projections, CATEs and policies of a `Result`.
+Value = TypeVar("Value")
+"""What has the shape of the answer: an `Estimate` for one number, and a `ResultSet` for several."""
+Bounds = TypeVar("Bounds")
+"""A `Sensitivity` for one number, and one for each label for several."""
 
-    Each method leaves the work to the package `analyses`, and keeps what it finds for the report.
-    """
+
+def _set_class(name: str) -> Any:
+    """A class that itself has these methods, and so cannot be imported here."""
+    return result_class("ResultSet", name)
+
+
+class HasAnalyses(Generic[Value, Bounds], BaseResult):
+    """Subgroups, arm means, ratios, sensitivity, projections, CATEs and policies."""
+
+    def _refuse_if_derived(self) -> None:
+        """A derived set shares its fit, whose analyses would answer another question than its."""
+        if self._is_derived:
+            raise DataError(
+                "These estimates came from an analysis of another result. Ask that result for this."
+            )
+
+    @property
+    def _analysed_fits(self) -> list[Fit]:
+        self._refuse_if_derived()
+        return self._fits
+
+    @property
+    def _is_single(self) -> bool:
+        return self._kind() == "Result"
+
+    def _pick(self, of: Hashable) -> Pick:
+        """The number that `of` names: a label, or a member such as "restricted_mean"."""
+        labels = self._analysed_fits[0].answer().numbers.labels
+        parts = [name for name in self._contents.parts if self._is_one_number(name)]
+        if isinstance(of, str) and of in parts and of not in labels:
+            return Pick(part=of)
+        if of is not None and not self._is_single:
+            return Pick(labels[cast("ResultSet", self)._place(of)])
+        if of is None and "overall" in parts:
+            return Pick(part="overall")
+        if of is None and len(labels) == 1:
+            return Pick(labels[0])
+        if self._is_single:
+            raise DataError(f"This result is one number, so leave {option('of')} out.")
+        raise DataError(
+            f"This {self.estimand} result has no overall estimate, so say with {option('of')} "
+            f"which number to compare: {listing([*labels, *parts], 12)}."
+        )
+
+    def _member(self, label: Hashable) -> HasAnalyses[Any, Any]:
+        """A set that was put together from several fits leaves an analysis to one of them."""
+        labels = list(self._members)
+        if label is None and len(labels) > 1:
+            raise DataError(f"Say with {option('of')} which to compare: {listing(labels, 12)}.")
+        place = 0 if label is None else cast("ResultSet", self)._place(label)
+        return cast("HasAnalyses[Any, Any]", self._members[labels[place]])
+
+    def subgroups(
+        self,
+        columns: object,
+        *,
+        of: Hashable = None,
+        scale: Scale = "difference",
+        bins: BinsOption | Mapping[Any, BinsOption] = None,
+    ) -> SubgroupResult:
+        """Estimate within the subgroups of some columns, and test whether they differ.
+
+        Nothing is refitted, except for an event study and a dose-response curve.
+
+        Parameters
+        ----------
+        columns : column name or list
+            Columns that are fixed before the treatment, each taken alone. A number or a date with
+            over 20 values is cut at its quartiles, under any sampling weights.
+        of : label, optional
+            For several estimates, the one to compare: a label such as a time or an arm, or a member
+            such as ``"restricted_mean"``. By default it is their `overall`.
+        scale : {"difference", "ratio"}, default "difference"
+            How the arms are compared. An effect can differ between subgroups on one scale only.
+        bins : int, list of float or dict, optional
+            Another number of groups, or their edges. Of several columns, it cuts those that would
+            be cut at their quartiles. A dict gives it by column.
+
+        Returns
+        -------
+        SubgroupResult
+            The estimates, labelled ``(column, level)``, with their tests and a forest plot.
+        """
+        require_choice(scale, "scale", get_args(Scale))
+        if self._members:
+            return self._member(of).subgroups(columns, scale=scale, bins=bins)
+        fits, pick = self._analysed_fits, self._pick(of)
+        groupings = read_groupings(fits, as_names(columns, "columns"), bins)
+        arms = fits[0].query.capabilities.arms
+        if scale == "ratio":
+            arms = arm_means.declared_arms(fits[0], "ratios")
+            if pick.part is not None:
+                raise DataError(f"{pick.part} has no ratio. Leave {argument('scale')} as it is.")
+        has_arms = isinstance(arms, Arms) and pick.part is None
+
+        def in_subgroups(fit: Fit) -> Answer:
+            compared = arm_means.declared_arms(fit) if has_arms else None
+            return SubgroupAnalysis(fit, self._method, [pick], compared, scale).of_columns(
+                groupings
+            )
+
+        answer = self._from_fit(in_subgroups)
+        wording = analysis_words.of_subgroups(fits[0], pick, scale, groupings, self._outcome_name)
+        subgroups: SubgroupResult = self._derived(
+            answer.numbers,
+            kind=_set_class("SubgroupResult"),
+            subject=wording.subject,
+            title=wording.title,
+            null=self._question.null,
+            log_scale=scale == "ratio",
+            parts=answer.parts,
+            notes={**answer.notes, "names": wording.names},
+            cautions=answer.cautions,
+        )
+        return subgroups
 
     def by(self, column: object, *, bins: BinsOption = None, level: float = 0.95) -> pd.DataFrame:
-        """Estimate within each group of a column, with no refit.
+        """Estimate within each group of one column. It is `subgroups` as a plain table.
 
         Parameters
         ----------
@@ -53,67 +185,98 @@ class HasAnalyses(BaseResult):
         Returns
         -------
         pandas.DataFrame
-            One row for each group, with the columns of `ResultSet.table`.
+            One row for each group, with the columns of `ResultSet.table`. For several estimates,
+            the index gives each one's label and then the group.
         """
-        with self._workers():
-            answer = by_group(self._fit, self._method, read_grouping([self._fit], column, bins))
-        groups, cautions = answer.numbers.summarise().table(level), answer.cautions
-        title = f"Subgroups by {groups.index.name}"
-        self._keep(title, table=groups, level=level, cautions=issue(cautions))
-        return groups
+        level, grouping = check_level(level), read_grouping(self._analysed_fits, column, bins)
+        answer = self._from_fit(partial(by_group, method=self._method, grouping=grouping))
+        table, title = summarised(answer.numbers).table(level), f"Subgroups by {grouping.column}"
+        rows, cautions = words.estimate_rows(table, level), issue(answer.cautions)
+        self._remember(title, Section(title, rows, cautions=cautions, table=table, level=level))
+        return table
 
-    @cached_property
-    def _means(self) -> dict[str, Estimate]:
-        with self._workers():
-            treated, control = map(estimate_of, arm_means(self._fit, self._method))
-        return {"treated": treated, "control": control}
+    def _in_shape_of_answer(self, numbers: Numbers, **wording: Unpack[Derivation]) -> Value:
+        if not self._is_single:
+            return cast("Value", self._derived(numbers, kind=self._class_of_derived(), **wording))
+        estimate = member(numbers)
+        return cast("Value", exponentiated(estimate) if wording.get("log_scale") else estimate)
 
-    def means(self) -> dict[str, Estimate]:
+    def _class_of_derived(self) -> Any:
+        """The class of other estimates that have this result's labels."""
+        return _set_class("ResultSet")
+
+    def _named_by_arm(self, means: Mapping[str, Any]) -> dict[str, Estimate]:
+        return {self._arm_label(arm): member(numbers) for arm, numbers in means.items()}
+
+    def means(self) -> dict[str, Value]:
         """Estimate the mean outcome under each of the two arms, in the estimand's population.
 
         They differ by the estimate. Under TMLE each is targeted afresh, so that holds only nearly.
+        For a LATE they are the compliers' means, and for quantiles they are each arm's quantiles.
 
         Returns
         -------
-        dict of Estimate
-            The "treated" and the "control" mean.
+        dict
+            The "treated" and the "control" mean. Each is an `Estimate`, or a `ResultSet` with this
+            result's labels.
         """
-        named = {self._arm_label(arm): mean for arm, mean in self._means.items()}
-        self._keep(f"Mean of {self._outcome_name} in each arm", rows=words.named_rows(named))
-        return dict(self._means)
+        noun = analysis_words.arm_value(arm_means.declared_arms(self._analysed_fits[0]))
+        both = self._from_fit(partial(arm_means.arm_means, method=self._method))
+        means = dict(zip(("treated", "control"), both, strict=True))
+        subject = f"{noun} of {analysis_words.outcome(self._fits[0], self._outcome_name)}"
+        title = f"{subject[0].upper()}{subject[1:]} in each arm"
+        if self._is_single:
+            self._remember(title, Section(title, words.named_rows(self._named_by_arm(means))))
+        return {
+            arm: self._in_shape_of_answer(
+                numbers, subject=f"{subject}, {arm}", title=f"{title}: {arm}", null=None
+            )
+            for arm, numbers in means.items()
+        }
 
-    def _keep_ratio(self, name: str, ratio: Estimate) -> Estimate:
-        named = {self._arm_label(arm): mean for arm, mean in self._means.items()}
-        text = words.sentence(f"{name} of {self._outcome_name}, treated over control", ratio)
-        self._keep(name.capitalize(), text=text, rows=words.named_rows(named | {name: ratio}))
+    def _ratio_of_arms(self, kind: RatioKind) -> Value:
+        fit = self._analysed_fits[0]
+        answer = self._from_fit(partial(arm_means.ratio_of_arms, method=self._method, kind=kind))
+        arms = arm_means.declared_arms(fit)
+        name = arm_means.ratio_name(arms, kind)
+        outcome = analysis_words.outcome(fit, self._outcome_name)
+        subject = f"{name} {'of' if arms.are_chances else 'for'} {outcome}, treated over control"
+        ratio = self._in_shape_of_answer(
+            answer.numbers,
+            subject=subject,
+            title=name.capitalize(),
+            log_scale=True,
+            notes={"of_odds": True} if kind == "odds" else {},
+            cautions=answer.cautions,
+        )
+        if isinstance(ratio, Estimate):
+            ratio._of_odds = kind == "odds"
+            rows = words.named_rows(self._named_by_arm(answer.parts) | {name: ratio})
+            has_e_value = kind == "risk" and arms.are_chances and not np.isnan(ratio.std_error)
+            facts = [analysis_words.e_value_fact(e_value(ratio))] if has_e_value else []
+            text = words.sentence(subject, ratio)
+            self._remember(name.capitalize(), Section(name.capitalize(), rows, text, facts=facts))
         return ratio
 
-    def risk_ratio(self) -> Estimate:
+    def risk_ratio(self) -> Value:
         """Estimate the treated mean over the control mean.
 
         Returns
         -------
-        Estimate
-            The ratio. Its confidence interval and p-value are found on the log scale.
+        Estimate or ResultSet
+            The ratio, or one for each label. Intervals and p-values are found on the log scale.
         """
-        return self._keep_ratio("risk ratio", risk_ratio(**self._means))
+        return self._ratio_of_arms("risk")
 
-    def odds_ratio(self) -> Estimate:
-        """Estimate the marginal odds ratio of a binary outcome.
+    def odds_ratio(self) -> Value:
+        """Estimate the marginal odds ratio of a binary outcome. Any other outcome is refused.
 
         Returns
         -------
-        Estimate
-            The ratio. Its confidence interval and p-value are found on the log scale.
+        Estimate or ResultSet
+            The ratio, or one for each label. Intervals and p-values are found on the log scale.
         """
-        return self._keep_ratio("odds ratio", odds_ratio(**self._means))
-
-    def _keep_sensitivity(self, found: Sensitivity) -> Sensitivity:
-        stored = sections.store_sensitivity(found)
-        earlier = self._record.get("omitted_confounders", [])
-        others = [each for each in earlier if each != stored and "failure" not in each]
-        self._record["omitted_confounders"] = [*others, stored]
-        return found
+        return self._ratio_of_arms("odds")
 
     def sensitivity(
         self,
@@ -124,7 +287,7 @@ class HasAnalyses(BaseResult):
         level: float = 0.95,
         null: float = 0.0,
         benchmark: object = None,
-    ) -> Sensitivity:
+    ) -> Bounds:
         """Bound the estimand under an omitted confounder of a given strength.
 
         Parameters
@@ -132,7 +295,8 @@ class HasAnalyses(BaseResult):
         cf_y : float, default 0.03
             The confounder's share of the outcome's residual variance.
         cf_d : float, default 0.03
-            Its share of the variance of the true Riesz representer.
+            Its share of the variance of the true Riesz representer. For a slope, that is its
+            partial R² with the treatment.
         rho : float, default 1
             The correlation of the two errors that it causes. The worst case is 1.
         level : float, default 0.95
@@ -146,28 +310,22 @@ class HasAnalyses(BaseResult):
         Returns
         -------
         Sensitivity
-            The bounds, the robustness value and any benchmarks.
+            The bounds, the robustness value and any benchmarks. For several estimates, such as
+            those of `MultiArm`, it is a dict of these by label.
 
         References
         ----------
         Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022), "Long story short: omitted
         variable bias in causal machine learning".
         """
+        self._refuse_if_derived()
         with self._workers():
             level = check_level(level)
-            found = analyse(self._fit, self._method, cf_y, cf_d, rho, level, null, benchmark)
-        return self._keep_sensitivity(found[0])
-
-    def _store_sensitivity(self) -> None:
-        """A report or a stored result has the default analysis, unless another was asked for."""
-        if "omitted_confounders" in self._record:
-            return
-        try:
-            self.sensitivity()
-        except ConvergenceError as error:
-            self._record["omitted_confounders"] = [{"failure": str(error)}]
-        except DataError:  # This estimand has no such bound.
-            self._record["omitted_confounders"] = []
+            analyses = analyse(self._fit, self._method, cf_y, cf_d, rho, level, null, benchmark)
+        by_label = SensitivityByLabel(zip(self._fit.answer().numbers.labels, analyses, strict=True))
+        for label, bounds in by_label.items():
+            self._remember(analysis_words.sensitivity_title(label, bounds), bounds)
+        return cast("Bounds", analyses[0] if self._is_single else by_label)
 
     def projection(self, on: str | Iterable[object]) -> ProjectionResult:
         """Find the best linear approximation to the effect in some columns, with no refit.
@@ -180,19 +338,23 @@ class HasAnalyses(BaseResult):
         Returns
         -------
         ProjectionResult
-            The coefficients, with their joint inference.
+            The coefficients, with their joint inference. For `MultiArm` they are labelled by arm
+            and term.
 
         References
         ----------
         Semenova and Chernozhukov (2021), "Debiased machine learning of conditional average
         treatment effects and other causal functions".
         """
-        with self._workers():
-            answer, description = project(self._fit, self._method, on)
-        terms = [str(term) for term in answer.numbers.labels if term != "Intercept"]
-        return self._derived(
+        self._refuse_if_derived()
+        answer, description = self._from_fit(partial(project, method=self._method, on=on))
+        labels = [
+            label[-1] if isinstance(label, tuple) else label for label in answer.numbers.labels
+        ]
+        terms = [str(term) for term in dict.fromkeys(labels) if term != "Intercept"]
+        projection: ProjectionResult = self._derived(
             answer.numbers,
-            kind=ProjectionResult,
+            kind=_set_class("ProjectionResult"),
             subject=description.subject,
             title=f"Projection on {words.listed(terms, 4) or 'a constant'}",
             null=description.null,
@@ -201,6 +363,7 @@ class HasAnalyses(BaseResult):
             facts=(*description.facts, *answer.facts),
             cautions=answer.cautions,
         )
+        return projection
 
     def cate(self, columns: Iterable[object] | None = None) -> CATE:
         """Learn the conditional average treatment effect: the effect as a function of covariates.
@@ -213,12 +376,16 @@ class HasAnalyses(BaseResult):
         Returns
         -------
         CATE
-            The function, and its tests on held-out rows.
+            The function, and its tests on held-out rows. For `MultiArm`, ``cate[arm]`` is one
+            arm's own.
         """
+        self._refuse_if_derived()
         with self._workers():
-            found = CATE(self._fit, columns)
-        self._keep_cate(found)
-        return found
+            cate = CATE(self._fit, columns)
+        title = f"Who is affected, by {words.listed([str(column) for column in cate.columns], 4)}"
+        # Its importances are costly, so they are left until a report or JSON needs them.
+        self._remember(title, partial(cate._section, title))
+        return cate
 
     def policy(
         self,
@@ -229,7 +396,7 @@ class HasAnalyses(BaseResult):
         goal: Goal = "max",
         budget: float | None = None,
     ) -> Policy:
-        """Learn a shallow tree of rules that says whom to treat.
+        """Learn a shallow tree of rules that says whom to treat, or which arm to give.
 
         Parameters
         ----------
@@ -237,8 +404,9 @@ class HasAnalyses(BaseResult):
             What the rules may read. By default, every covariate.
         depth : int, default 2
             The most questions that the rules may ask about one row.
-        cost : float or column name, default 0
-            The cost of treating a row, in the outcome's units.
+        cost : float, column name or dict, default 0
+            The cost of treating a row, in the outcome's units. For `MultiArm`, a dict gives a
+            number or a column for each arm but the control.
         goal : {"max", "min"}, default "max"
             Whether to raise the outcome or to lower it. With "min", the value is the fall.
         budget : float, optional
@@ -253,10 +421,54 @@ class HasAnalyses(BaseResult):
         ----------
         Athey and Wager (2021), "Policy learning with observational data".
         """
+        self._refuse_if_derived()
         with self._workers():
-            found = Policy(self._fit, columns, depth, cost, goal, budget)
-        self._keep_policy(found)
-        return found
+            policy = Policy(self._fit, columns, depth, cost, goal, budget)
+        self._remember_beside_others(Section("Whom to treat", code=str(policy)))
+        return policy
+
+    def _remember_beside_others(self, section: Section) -> None:
+        """Each distinct policy has a section of its own, so that several can be compared."""
+        analyses, title, number = self._contents.analyses, section.title, 1
+        while title in analyses and getattr(analyses[title], "code", None) != section.code:
+            number += 1
+            title = f"{section.title} ({number})"
+        self._remember(title, replace(section, title=title))
+
+    def policy_value(self, rule: GivenRule, *, cost: Cost = 0, goal: Goal = "max") -> Estimate:
+        """Estimate what a rule of your own gains over treating nobody, net of its cost.
+
+        It is what `Policy.value` measures. With `KnownPropensity` it is off-policy evaluation. The
+        rule must not have been tuned on these rows' outcomes, or its value is too high.
+
+        Parameters
+        ----------
+        rule : column name, array-like or callable
+            A column, one value for each row, or a function of the table. A value is 1 to treat the
+            row and 0 not to, a chance between those, or an arm's label. `MultiArm` needs labels.
+        cost : float, column name or dict, default 0
+            The cost of treating a row, as in `policy`.
+        goal : {"max", "min"}, default "max"
+            Whether to raise the outcome or to lower it. With "min", the value is the fall.
+
+        Returns
+        -------
+        Estimate
+            The mean gain for each row of the population. `delta_method` compares two rules.
+
+        References
+        ----------
+        Dudík, Langford and Li (2011), "Doubly robust policy evaluation and learning".
+        """
+        self._refuse_if_derived()
+        require_choice(goal, "goal", get_args(Goal))
+        sign = 1.0 if goal == "max" else -1.0
+        answer = self._from_fit(partial(value_of_rule, rule=rule, cost=cost, sign=sign))
+        value, share = member(answer.numbers), cast("float", answer.notes["share_treated"])
+        lines = analysis_words.rule_lines(rule, value, share, cost, goal, self._outcome_name)
+        cautions = issue(answer.cautions)
+        self._remember_beside_others(Section("Value of a rule", code=lines, cautions=cautions))
+        return value
 
     def plot_subgroups(
         self, column: object, ax: Axes | None = None, *, bins: BinsOption = None
@@ -278,7 +490,7 @@ class HasAnalyses(BaseResult):
             The axes that were drawn on.
         """
         groups = self.by(column, bins=bins)
-        return plots.intervals(groups, self._effect_axis, ax, self._question["null"])
+        return plots.intervals(groups, self._effect_axis, ax, self._question.null)
 
     def plot_sensitivity(
         self, ax: Axes | None = None, *, null: float = 0.0, benchmark: object = None
@@ -299,5 +511,9 @@ class HasAnalyses(BaseResult):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        found = self.sensitivity(null=null, benchmark=benchmark)
-        return diagnostic_plots.sensitivity(sections.store_sensitivity(found), found.benchmarks, ax)
+        if not self._is_single:
+            raise DataError(
+                f"Each of these estimates has bounds of its own. {call('sensitivity')} lists them."
+            )
+        bounds = cast("Sensitivity", self.sensitivity(null=null, benchmark=benchmark))
+        return diagnostic_plots.sensitivity(vars(bounds), bounds.benchmarks, ax)

@@ -20,8 +20,9 @@ from directdml.diagnostics.checks import interval_cautions
 from directdml.errors import DataError, inert, issue, listing, require_choice
 from directdml.estimation.fit import Fit
 from directdml.inference.estimate import Estimate, estimate_from, estimate_of
-from directdml.report import effect_plots, words
+from directdml.report import effect_plots, sections, words
 from directdml.spelling import call
+from directdml.storage.contents import Section
 from directdml.tables.encoding import Category
 from directdml.tables.frames import TableLike
 from directdml.tables.labels import Levels
@@ -320,6 +321,18 @@ class CATE:
         for sentence, figures in self._findings():
             sentences += [sentence, *(f"The held-out {name} is {text}." for name, text in figures)]
         return " ".join(sentences)
+
+    def _section(self, title: str) -> Section:
+        """Its place in the report of the result that it came from."""
+        return Section(
+            title,
+            words.estimate_rows(self.groups()),
+            self.describe(),
+            table=self.groups(),
+            plots=sections.cate_plots(self.plot, self.plot_uplift),
+            facts=[sections.importance_fact(self.importance())],
+            cautions=self.warnings,
+        )
 
     def __repr__(self) -> str:
         lines = []

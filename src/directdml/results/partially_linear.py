@@ -18,8 +18,8 @@ from directdml.spelling import option
 class PartiallyLinearResult(Result, estimand="PartiallyLinear"):
     """The result of a `PartiallyLinear`.
 
-    With no instrument it has `sensitivity`. With one it has `first_stage`, `reduced_form` and
-    `robust_conf_int`.
+    With no instrument it has `sensitivity`, `projection` and `cate`. With one it has `first_stage`,
+    `reduced_form` and `robust_conf_int`.
 
     Examples
     --------
@@ -34,7 +34,7 @@ class PartiallyLinearResult(Result, estimand="PartiallyLinear"):
 
     @property
     def _has_instrument(self) -> bool:
-        return self._question["instrument"] is not None
+        return self._question.details["instrument"] is not None
 
     def _require_instrument(self, member: str) -> None:
         if not self._has_instrument:

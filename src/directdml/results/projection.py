@@ -43,6 +43,7 @@ class ProjectionResult(ResultSet, estimand="projection"):
         -------
         pandas.DataFrame
             A row for each of some quantiles of the column, with a simultaneous confidence band.
+            For `MultiArm` the index gives the arm first.
         """
         if not self._has("curve"):
             raise NoSuchMemberError("Only a projection on one numeric column has a curve.")
@@ -61,17 +62,21 @@ class ProjectionResult(ResultSet, estimand="projection"):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        null = self._question["null"]
+        null = self._question.null
         what = f"{'mean of' if null is None else 'effect on'} {self._outcome_name}"
         if self._draws_curve:
-            ax = plots.along_axis({"": self.curve}, f"Projected {what}", True, null, ax)
-            ax.set_xlabel(plots.label(self.curve.index.name, 60))
+            curves = {"": self.curve}
+            if self.curve.index.nlevels > 1:
+                by_arm = self.curve.groupby(level=0, sort=False)
+                curves = {str(arm): curve.droplevel(0) for arm, curve in by_arm}
+            ax = plots.along_axis(curves, f"Projected {what}", True, null, ax)
+            ax.set_xlabel(plots.label(self.curve.index.names[-1], 60))
             return ax
         return plots.intervals(self.table(), f"Coefficient of the {what}", ax)
 
     @property
     def _draws_curve(self) -> bool:
-        return self._has("curve") and len(self.curve) > 2
+        return self._has("curve") and self.curve.index.get_level_values(-1).nunique() > 2
 
     def _main_plot(self) -> page.Plot:
         if self._draws_curve:

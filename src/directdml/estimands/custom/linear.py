@@ -12,6 +12,7 @@ import pandas as pd
 from directdml.arrays.problem import Arm, Array, Problem, Term
 from directdml.errors import DataError, listing
 from directdml.estimands.custom.probing import Function, changed_columns, probe
+from directdml.learners.riesz.known import WrittenArm
 from directdml.results.result import Result
 from directdml.study.estimand import Description, Estimand, Query
 from directdml.study.functional import LinearFunctional, constant
@@ -108,13 +109,35 @@ def probed_functional(
     return Probed(evaluations=evaluations, treatment=treatment, dosed=dosed, varied=(column,))
 
 
+def _ignores_own_treatment(functional: Probed, frame: pd.DataFrame, terms: Evaluations) -> bool:
+    """Whether each row asks for the same arms, by the same coefficients, whichever it received."""
+    assert functional.coding is not None
+    observed, column = functional.arm_of(frame), functional.coding.column
+    n_arms, rows = len(functional.coding.levels), np.arange(len(frame))
+    one_of_each = np.unique(observed, return_index=True)[1]
+
+    def by_arm(evaluations: Evaluations) -> Array:
+        coefs = np.zeros((len(frame), n_arms))
+        for coef, points in evaluations:
+            coefs[rows, functional.arm_of(points)] += coef
+        return coefs
+
+    # Each row is given the next arm's label, in the column's own type.
+    other = frame.copy()
+    other[column] = frame[column].iloc[one_of_each[(observed + 1) % n_arms]].set_axis(frame.index)
+    try:
+        return bool(np.allclose(by_arm(functional.evaluations(other)), by_arm(terms)))
+    except DataError:
+        return False
+
+
 @dataclass(frozen=True)
 class Functional(Estimand[Result]):
     """An estimand of your own: the mean of m(W, γ), where m is linear in the regression γ.
 
     Its Riesz representer is learnt from `m` alone, so there is no formula to derive. If `m` only
     sets one column to levels that occur in it, that column is taken for a discrete treatment, and
-    the representer's sign and floor are worked out.
+    the representer's sign and floor are worked out. It then takes `KnownPropensity` too.
 
     Parameters
     ----------
@@ -182,4 +205,12 @@ class Functional(Estimand[Result]):
                     raise DataError(f"The declared sign cannot hold on the arm {label!r}.")
                 arm = replace(arm, sign=float(declared[0]))
             arms.append(arm if self.floor is None else replace(arm, floor=float(self.floor)))
-        return tuple(arms)
+        if functional.coding is None:
+            return tuple(arms)
+        levels = functional.coding.levels
+        treated = levels.positive() if len(levels) == 2 else None
+        is_policy = _ignores_own_treatment(functional, frame, terms)
+        return tuple(
+            WrittenArm(**vars(arm) | {"treated": code == treated}, is_set_by_covariates=is_policy)
+            for code, arm in enumerate(arms)
+        )

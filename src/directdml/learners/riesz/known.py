@@ -42,8 +42,22 @@ class PropensityArm(Arm):
     treatment_arms: tuple[Arm, ...] = ()
 
 
+@dataclass(frozen=True)
+class WrittenArm(Arm):
+    """An arm of a functional that the user wrote.
+
+    `is_set_by_covariates` says that the functional's coefficient on this arm does not depend on
+    the treatment that a row received, as under a policy. α is then that coefficient over the
+    arm's chance.
+    """
+
+    is_set_by_covariates: bool = False
+
+
 def _treated_arm(arms: tuple[Arm, ...]) -> int:
     treated = [a for a, arm in enumerate(arms) if arm.treated]
+    if not treated and isinstance(arms[0], WrittenArm):
+        return 0  # No label says which arm is treated, so `_Design` wants each one's chance.
     if not treated:
         raise DataError(
             f"{call('KnownPropensity')} needs one treatment with two arms or more, so that p is "
@@ -84,8 +98,15 @@ class _Design:
             chances = zip(codes, self.p.values(), strict=True)
             return {code: self._values(chance, problem) for code, chance in chances}
         values = self._values(self.p, problem)
-        if len(arms) > 2 and np.all(np.abs(values * len(arms) - 1) < ROUNDING):
+        are_equal = np.all(np.abs(values * len(arms) - 1) < ROUNDING)
+        if are_equal and (len(arms) > 2 or not arms[treated].treated):
             return dict.fromkeys(range(len(arms)), values)
+        if not arms[treated].treated:
+            example = call("KnownPropensity", {arm.label: Placeholder("p") for arm in arms})
+            raise DataError(
+                "The functional's labels do not say which arm p is the chance of. Give a dict, as "
+                f"{example}."
+            )
         return {treated: values}
 
     def chances(self, problem: Problem, arms: tuple[Arm, ...]) -> Array:
@@ -116,10 +137,15 @@ class _Design:
 
 @dataclass(frozen=True, kw_only=True)
 class _Given(Representer):
-    """α(a, z) = Σ_b π_b·coef[b, a] / π_a. With no `coef`, `predictor` gives the numerator."""
+    """α(a, z) = Σ_b π_b·coef[b, a] / π_a.
+
+    If the numerator `is_rows_own`, it is the row's coefficient on the arm a. Failing that and
+    `coef`, `predictor` gives it.
+    """
 
     design: _Design
     coef: Array | None = None
+    is_rows_own: bool = False
 
     def at(self, problem: Problem) -> Array:
         if isinstance(first := problem.arms[0], PropensityArm):
@@ -129,6 +155,8 @@ class _Given(Representer):
             return np.tile(chances[:, _treated_arm(arms)] / compared, (1 + len(problem.terms), 1))
         chances = self.design.chances(problem, self.arms)
         points = np.arange(len(problem)), problem.point_arms
+        if self.is_rows_own:
+            return np.asarray((_coefficients(problem) / chances)[points])
         if self.coef is None:
             return np.asarray(problem.evaluate(self.predictor) / chances[points])
         alpha = chances @ self.coef / chances
@@ -138,13 +166,19 @@ class _Given(Representer):
         return np.asarray(alpha[points])
 
 
+def _coefficients(problem: Problem) -> Array:
+    """The functional's coefficient on each arm: (rows, arms)."""
+    indicators = np.eye(len(problem.arms))
+    by_term = [term.coef[:, None] * indicators[term.arm] for term in problem.terms]
+    return np.asarray(np.sum(by_term, axis=0))
+
+
 def _coefficients_by_arm(problem: Problem) -> Array | None:
     """The functional's coefficient on each arm, for a row of each arm, if that is all it needs.
 
     It needs more if the coefficients vary within an arm, or some outcomes are missing.
     """
-    indicators = np.eye(len(problem.arms))
-    coef = np.sum([term.coef[:, None] * indicators[term.arm] for term in problem.terms], axis=0)
+    coef = _coefficients(problem)
     by_arm = np.array([coef[np.argmax(problem.arm == a)] for a in range(len(problem.arms))])
     return by_arm if np.allclose(coef, by_arm[problem.arm]) and np.all(problem.mass == 1) else None
 
@@ -252,6 +286,9 @@ class KnownPropensity(RieszLearner):
         if (coef := _coefficients_by_arm(rows.for_checks())) is not None:
             return _Given(unused, arms, design=design, coef=coef)
         whole = rows.gather(f"{call('KnownPropensity')} with missing outcomes")
+        is_policy = all(isinstance(arm, WrittenArm) and arm.is_set_by_covariates for arm in arms)
+        if is_policy and np.all(whole.mass == 1):
+            return _Given(unused, arms, design=design, is_rows_own=True)
         own_chance = design.chances(whole, arms)[np.arange(len(whole)), whole.arm]
         free = tuple(replace(arm, floor=0.0, known=0.0 if arm.known == 0 else None) for arm in arms)
         weighted = replace(whole, mass=whole.mass / own_chance, arms=free)
