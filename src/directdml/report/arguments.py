@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from directdml.storage.contents import Contents, Question
+from directdml.storage.values import Record, checked
 from directdml.study.groupings import TIMES
 
 MOST_VALUES = 2000
@@ -99,7 +100,8 @@ def as_code(stored: Any) -> str:
     if not isinstance(stored, dict):
         return repr(stored)
     if stored.keys() == {"class", "arguments"}:
-        return _call(stored["class"], stored["arguments"])
+        name = checked(stored["class"], str, "class")
+        return _call(name, checked(stored["arguments"], Record, f"arguments of {name}"))
     if stored.keys() == {"class", "value"}:
         return f"{stored['class']}({as_code(stored['value'])})"
     if "function" in stored and stored.keys() <= {"function", "source"}:

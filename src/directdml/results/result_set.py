@@ -363,8 +363,9 @@ class ResultSet(BaseResult):
             "treatment": self._question.treatment,
             "method": self._method,
         }
-        table, axis = self.table().reset_index(drop=True), ", ".join(self._estimates.axis)
-        return pd.DataFrame({**about, "label": list(self), **table, "axis": axis})
+        table, axis = self.table().reset_index(drop=True), ", ".join(map(str, self._estimates.axis))
+        repeated = {name: [value] * len(self) for name, value in about.items()}
+        return pd.DataFrame({**repeated, "label": list(self), **table, "axis": axis})
 
     def to_latex(self, path: str | Path | None = None) -> str:
         """Give the estimates, and any overall one, as a ``tabular`` that needs no LaTeX package.

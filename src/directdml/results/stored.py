@@ -61,6 +61,10 @@ def note_rules(kind: str, name: str) -> Mapping[str, Note]:
     return {key: note for each in classes for key, note in vars(each).get("_notes", {}).items()}
 
 
+def _is_one_number(numbers: Numbers) -> bool:
+    return not numbers.axis and len(numbers.labels) == 1
+
+
 def labelled_table(numbers: Estimates, level: float = 0.95) -> pd.DataFrame:
     """An interval is a label like any other, and not a range in which to look numbers up."""
     table = numbers.table(level)
@@ -158,21 +162,23 @@ class StoredResult(HasWeights):
     def _part(self, name: str) -> Any:
         """One of the `Answer.parts`: an `Estimate`, a table, or a dict of tables."""
         part = self._stored_part(name)
-        if not isinstance(part, Mapping) and not part.axis:
+        if not isinstance(part, Mapping) and _is_one_number(part):
             return member(part)
         if name not in self._summaries:
             self._summaries[name] = without_rows(part)
         summary = self._summaries[name]
         if isinstance(summary, Mapping):
             return {
-                arm: labelled_table(numbers) if numbers.axis else member(self._numbers(name, arm))
+                arm: member(self._numbers(name, arm))
+                if _is_one_number(numbers)
+                else labelled_table(numbers)
                 for arm, numbers in summary.items()
             }
         return labelled_table(summary)
 
     def _is_one_number(self, name: str) -> bool:
         part = self._stored_part(name)
-        return not isinstance(part, Mapping) and not part.axis
+        return not isinstance(part, Mapping) and _is_one_number(part)
 
     def _numbers(self, name: str | None = None, arm: str | None = None) -> Numbers:
         """A part, or a set's own numbers, with their influence values if the fit is at hand."""

@@ -13,9 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from directdml.inference.estimate import Estimate
-from directdml.inference.pooled_estimate import pool_estimates
+from directdml.arrays.problem import Array
+from directdml.inference.imputations import rubins_rules
+from directdml.inference.intervals import Estimates, quantile
 from directdml.storage.values import as_stored, checked, is_frame, load_frame, plain, store_frame
+
+_TIMES_AT_ONCE = 200
+"""Rubin's rules make a covariance matrix, so a long curve is pooled in pieces."""
 
 
 def as_note(value: object) -> Any:
@@ -73,6 +77,19 @@ def averaged(values: Sequence[Any]) -> Any:
     return first
 
 
+def _holds_an_interval(note: object) -> bool:
+    if isinstance(note, pd.DataFrame):
+        return "conf_low" in note
+    if isinstance(note, dict):
+        return "conf_low" in note or any(map(_holds_an_interval, note.values()))
+    return False
+
+
+def averaged_description(notes: Sequence[Any]) -> Any:
+    """The mean of intervals leaves out the variance between the tables, so they are not pooled."""
+    return None if _holds_an_interval(notes[0]) else averaged(notes)
+
+
 def median(p_values: Sequence[float | None]) -> float | None:
     """The median rule for a test whose statistic is not at hand (Eekhout and others, 2017)."""
     return None if None in p_values else float(np.median(np.array(p_values, float)))
@@ -83,22 +100,42 @@ def union(lists: Sequence[Sequence[Any]]) -> list[Any]:
     return list(dict.fromkeys(item for items in lists for item in items))
 
 
+def _read_at(curve: Mapping[str, Any], times: Array) -> Estimates:
+    """A step curve's values at these times. Only their pointwise errors are known."""
+    places = np.maximum(np.searchsorted(curve["time"], times, side="right") - 1, 0)
+    estimate, std_error, degrees = (
+        np.broadcast_to(np.array(curve[name], float), len(curve["time"]))[places]
+        for name in ("estimate", "std_error", "degrees_of_freedom")
+    )
+    return Estimates(
+        labels=tuple(times),
+        axis=("time",),
+        estimate=estimate,
+        std_error=std_error,
+        sampling_error=std_error,
+        degrees_of_freedom=np.nan_to_num(degrees, nan=np.inf),
+        counts=np.zeros(len(times), int),
+        correlation=np.eye(len(times)),
+    )
+
+
 def _pooled_steps(curves: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     # An imputed time moves the steps, so each curve is read at the first one's times.
     times, points = np.array(curves[0]["time"], float), []
-    for curve in curves:
-        places = np.maximum(np.searchsorted(curve["time"], times, side="right") - 1, 0)
-        estimate, std_error, degrees = (
-            np.array(curve[name], float)[places]
-            for name in ("estimate", "std_error", "degrees_of_freedom")
-        )
-        rows = zip(estimate, std_error, np.nan_to_num(degrees, nan=np.inf), strict=True)
-        points.append([Estimate(value, error, degrees_of_freedom=df) for value, error, df in rows])
-    pooled = [pool_estimates(at_one_time) for at_one_time in zip(*points, strict=True)]
-    low, high = np.clip([point.conf_int() for point in pooled], 0, 1).T
-    names = ("estimate", "std_error", "degrees_of_freedom")
-    columns = {name: [getattr(point, name) for point in pooled] for name in names}
-    return dict(plain({"time": times, **columns, "conf_low": low, "conf_high": high}))
+    for some in np.array_split(times, -(-len(times) // _TIMES_AT_ONCE)):
+        pooled = rubins_rules([_read_at(curve, some) for curve in curves])
+        points.append([pooled.estimate, pooled.std_error, pooled.degrees_of_freedom])
+    estimate, std_error, degrees = np.hstack(points)
+    reach = np.where(std_error == 0, 0.0, quantile(0.975, degrees) * std_error)
+    columns = {
+        "time": times,
+        "estimate": estimate,
+        "std_error": std_error,
+        "degrees_of_freedom": degrees,
+        "conf_low": np.clip(estimate - reach, 0, 1),
+        "conf_high": np.clip(estimate + reach, 0, 1),
+    }
+    return dict(plain(columns))
 
 
 def pointwise_steps(tables: Sequence[Mapping[str, Mapping[str, Any]]]) -> Any:
@@ -119,7 +156,7 @@ class Note:
     """
 
     shape: Any = Any
-    pool: Callable[[Sequence[Any]], Any] = averaged
+    pool: Callable[[Sequence[Any]], Any] = averaged_description
 
     def load(self, stored: object, key: str) -> Any:
         if self.shape is pd.DataFrame or is_frame(stored):

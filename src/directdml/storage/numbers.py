@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import msgspec
 import numpy as np
@@ -136,7 +136,7 @@ def load_numbers(record: object, key: str) -> Estimates:
         _require_length(getattr(stored, name), n_labels, f"{key}.{name}")
     numbers = Estimates(
         labels=load_labels(stored.labels, stored.axis, f"{key}.labels"),
-        axis=tuple(stored.axis),
+        axis=cast("tuple[str, ...]", load_labels(stored.axis, [], f"{key}.axis")),
         estimate=np.array(stored.estimate, float),
         std_error=np.array(stored.std_error, float),
         sampling_error=np.array(stored.sampling_error, float),
@@ -213,6 +213,8 @@ def store_part(part: Part) -> Record:
 def load_part(record: object, key: str) -> Part:
     if isinstance(record, dict) and "members" in record:
         members = checked(record["members"], Record, f"{key}.members")
+        if len(lacking := {"treated", "control"} - members.keys()) == 1:
+            raise damaged(f"{key}.members", f"it lacks {lacking.pop()!r}")
         return {name: load_numbers(each, f"{key}.members.{name}") for name, each in members.items()}
     return load_numbers(record, key)
 

@@ -145,7 +145,7 @@ def load_frame(record: object, key: str = "table") -> pd.DataFrame:
     for name, values in stored.columns.items():
         if len(values) != len(index):
             raise damaged(f"{key}.columns.{name}", f"{len(values)} values for {len(index)} rows")
-        columns[name] = [np.nan if value is None else value for value in values]
+        columns[name] = [np.nan if value is None else load_label(value) for value in values]
     frame = pd.DataFrame(columns, index)
     if stored.header is not None:
         if len(stored.header) != len(columns):
