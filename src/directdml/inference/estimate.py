@@ -67,7 +67,7 @@ class Estimate:
         self.estimate, self.std_error = estimate, std_error
         self.sampling_error = std_error if sampling_error is None else sampling_error
         self.degrees_of_freedom = degrees_of_freedom
-        self._influence, self._ratio = influence, ratio
+        self._influence, self._ratio, self._of_odds = influence, ratio, False
         self._imputations: Imputations | None = None
         self._components: dict[str, float] = {}
         self._limits = (-np.inf, np.inf)
@@ -280,7 +280,9 @@ def odds_ratio(treated: Estimate, control: Estimate) -> Estimate:
     >>> round(dd.odds_ratio(means["treated"], means["control"]).estimate, 3)
     3.0
     """
-    return _ratio(logit, 1.0, "An odds ratio needs means between 0 and 1", treated, control)
+    ratio = _ratio(logit, 1.0, "An odds ratio needs means between 0 and 1", treated, control)
+    ratio._of_odds = True
+    return ratio
 
 
 def fieller_interval(figures: Estimates, level: float) -> tuple[float, float]:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from directdml.report import page, plots, sections, words
-from directdml.results.analysed import HasAnalyses
 from directdml.results.result_set import ResultSet
 from directdml.storage.contents import Section
 
@@ -51,7 +50,7 @@ class ByArm(ResultSet):
         return page.Plot("Estimates", sections.BANDS, self.plot, plots.height(self.table().index))
 
 
-class MultiArmResult(ByArm, HasAnalyses, estimand="MultiArm"):
+class MultiArmResult(ByArm, estimand="MultiArm"):
     """The effect of each arm against the control, labelled by arm.
 
     `estimate` returns it for a `MultiArm`. It has every member of a `ResultSet`, and its `balance`

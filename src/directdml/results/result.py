@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result(Estimate, HasAnalyses):
+class Result(Estimate, HasAnalyses[Estimate, Sensitivity]):
     """A debiased estimate with its diagnostics.
 
     A result loaded from JSON has every summary, and nothing that needs the rows.

@@ -21,7 +21,7 @@ from directdml.inference.influence import Influence
 from directdml.inference.intervals import Estimates, check_level
 from directdml.inference.pooled_estimate import exponentiated, member, pool_estimates
 from directdml.report import markup, page, plots, sections, summary, words
-from directdml.results.base import BaseResult
+from directdml.results.analysed import HasAnalyses
 from directdml.results.stored import NoSuchMemberError, labelled_table
 from directdml.spelling import call
 from directdml.storage.contents import Kind
@@ -31,6 +31,8 @@ from directdml.storage.values import as_stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from directdml.analyses.sensitivity import Sensitivity  # noqa: F401
 
 _ENDS = ["conf_low", "conf_high", "simultaneous_low", "simultaneous_high"]
 
@@ -67,7 +69,7 @@ def _weighted_sum(numbers: Numbers, weights: Array, log_centre: Array | None) ->
     return estimate_from(reported.linear(weights[None]), 0, live)
 
 
-class ResultSet(BaseResult):
+class ResultSet(HasAnalyses["ResultSet", "dict[Hashable, Sensitivity]"]):
     """Labelled estimates with their joint inference: a curve, an event study, a decomposition.
 
     ``results[label]`` is an `Estimate`, which `delta_method` takes. Iterating gives the labels.
@@ -170,7 +172,11 @@ class ResultSet(BaseResult):
 
     def __getitem__(self, label: Hashable) -> Estimate:
         estimate = member(self._contents.numbers, self._place(label))
-        return exponentiated(estimate) if self._log_scale else estimate
+        if not self._log_scale:
+            return estimate
+        ratio = exponentiated(estimate)
+        ratio._of_odds = self._has("of_odds")
+        return ratio
 
     def _overall(self) -> Estimate | None:
         if "overall" not in self._contents.parts:
