@@ -30,9 +30,15 @@ from directdml.estimation.nuisance import (
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.learners.outcome.components import principal_loadings
 from directdml.learners.outcome.model import Regression
+from directdml.learners.within.design import AbsorbedDesign
 from directdml.learners.within.level_summaries import with_level_summaries
 from directdml.learners.within.outcome import linear_design
 from directdml.learners.within.riesz import balanced_parts
+
+FEW_SLOPES = 0.05
+"""Slopes that use this share of the rows that the intercepts leave shrink residuals by 2.5%."""
+FEW_ROWS = 20_000
+"""In a larger table the folds' slopes are so precise that fitting them again only costs time."""
 
 
 @dataclass(frozen=True)
@@ -62,25 +68,48 @@ class AbsorbedPredictions(Predictions):
         return linear_design(with_level_summaries(self.problem)).values
 
 
-def _intercepts(whole: Problem, fitted: Array) -> Array:
-    """Those of what some fits leave of the outcome. The rows are on the last axis."""
-    errors = (whole.y - fitted).reshape(-1, len(whole))
-    return absorption_of(whole).intercepts(errors.T).T.reshape(fitted.shape)
+@dataclass(frozen=True)
+class _FittedToAll:
+    """The part of γ that is never held out: the intercepts, and perhaps a few linear `slopes`."""
 
+    whole: Problem
+    slopes: AbsorbedDesign | None
 
-def _held_out_intercepts(
-    whole: Problem, folds: Folds, models: Sequence[Models], held_out: Array
-) -> Array:
-    labels = folds.label(whole)
-    if folds.count == 1 or all(nests_in(codes, labels) for codes in absorption_of(whole).codes):
-        return _intercepts(whole, held_out)
-    # A fold's fit is arbitrary in whatever the levels absorb, such as a trend beside period
-    # effects. So a level that lies in several folds needs an intercept for each fold's fit.
-    intercepts, observed_points = np.empty(held_out.shape), replace(whole, terms=())
-    for fold, candidates in enumerate(models):
-        everywhere = _intercepts(whole, fold_values(candidates, observed_points)[:, 0])
-        intercepts[..., labels == fold] = everywhere[..., labels == fold]
-    return intercepts
+    @staticmethod
+    def of(whole: Problem, folds: Folds) -> _FittedToAll:
+        """A partially linear model has slopes here, since no weights balance its covariates.
+
+        A unit with outlying covariates multiplies the other folds' error in the slopes, in both of
+        its residuals at once. On North Carolina's counties that halved the estimate in some splits.
+        """
+        is_plain = len(whole.arms) == 1 and not whole.schema.dosed
+        if folds.count == 1 or not is_plain or not whole.x.shape[1] or len(whole) > FEW_ROWS:
+            return _FittedToAll(whole, None)
+        slopes = linear_design(whole)
+        are_few = len(slopes.design) <= FEW_SLOPES * slopes.rows_left
+        return _FittedToAll(whole, slopes if are_few else None)
+
+    def __call__(self, fitted: Array) -> Array:
+        """Its fit to what some other fits leave of the outcome. The rows are on the last axis."""
+        errors = (self.whole.y - fitted).reshape(-1, len(self.whole))
+        explained = absorption_of(self.whole).intercepts(errors.T).T
+        if self.slopes is not None:
+            explained += self.slopes.solve(self.slopes.products(errors)) @ self.slopes.values.T
+        return explained.reshape(fitted.shape)
+
+    def for_each_fold(self, folds: Folds, models: Sequence[Models], held_out: Array) -> Array:
+        """What each row's own fold needs added to its `held_out` values."""
+        whole, labels = self.whole, folds.label(self.whole)
+        levels_are_whole = all(nests_in(codes, labels) for codes in absorption_of(whole).codes)
+        if levels_are_whole and self.slopes is None:
+            return self(held_out)
+        # A fold's fit is arbitrary in whatever the levels absorb, such as a trend beside period
+        # effects. So a level that lies in several folds needs an intercept for each fold's fit.
+        added, observed_points = np.empty(held_out.shape), replace(whole, terms=())
+        for fold, candidates in enumerate(models):
+            everywhere = self(fold_values(candidates, observed_points)[:, 0])
+            added[..., labels == fold] = everywhere[..., labels == fold]
+        return added
 
 
 def _in_a_typical_level(model: Model, width: int, x: Array) -> Array:
@@ -92,7 +121,8 @@ def absorbed_regression(whole: Problem, folds: Folds, models: Sequence[Models]) 
     """γ from each fold's candidates. `whole` has every row, with the levels' summaries."""
     names, values = list(models[0]), held_out_values(folds, models, whole)
     require_finite("outcome", names, whole, values)
-    values += _held_out_intercepts(whole, folds, models, values[:, 0])[:, None]
+    fitted_to_all = _FittedToAll.of(whole, folds)
+    values += fitted_to_all.for_each_fold(folds, models, values[:, 0])[:, None]
     gamma, blend, table = values[0], None, None
     if len(names) > 1:
         # The arms share one blend. With their own, the intercepts would not cancel in a contrast.
@@ -104,7 +134,7 @@ def absorbed_regression(whole: Problem, folds: Folds, models: Sequence[Models]) 
         blend = OutcomeBlend(np.tile(shares, (len(whole.arms), 1)))
         table = pd.DataFrame({"loss": losses, "share": shares}, names)
     if folds.count > 1:
-        gamma = gamma + _intercepts(whole, gamma[0])
+        gamma = gamma + fitted_to_all(gamma[0])
     of_covariates: list[Models] = [
         {
             name: Regression(partial(_in_a_typical_level, model, whole.x.shape[1]))

@@ -158,6 +158,7 @@ class Fit:
             bounds={stage.name: _tmle_bounds(stage) for stage in stages},
             units=self.study.units,
             method=method,
+            is_split=self.splits[0].count > 1,
             source_mass=sizes.sum() / sizes[:-1].sum() if has_target else None,
         )
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from directdml.arrays.absorption import absorption_of, has_fixed_effects
 from directdml.arrays.problem import Array, Problem
 from directdml.estimation.folds import Folds
 
@@ -24,17 +25,29 @@ def _standardised(columns: Array) -> Array:
     return np.asarray(centred / np.where(spread > 0, spread, 1.0))
 
 
-def own_variation(whole: Problem, instruments: Array) -> Array:
-    """Uncorrelated columns that span what the covariates do not explain linearly: (rows, width).
+def unexplained(whole: Problem, columns: Array) -> Array:
+    """What the covariates and fixed effects leave of some standardised columns, linearly.
 
     Covariates that are more than half as many as the rows would explain it all by chance, so
-    then the instruments are only centred.
+    then the columns are only centred.
     """
-    design, root = np.ones((len(whole), 1)), np.sqrt(whole.weight / whole.weight.sum())[:, None]
+    design, columns, weight = np.ones((len(whole), 1)), _standardised(columns), whole.weight
     if whole.x.shape[1] <= len(whole) / 2:
         design = np.column_stack([design, _standardised(whole.x)])
-    instruments = _standardised(instruments)
-    residuals = instruments - design @ np.linalg.lstsq(design * root, instruments * root)[0]
+    if has_fixed_effects(whole):
+        absorb = absorption_of(whole)
+        design, columns = absorb(design)[:, absorb.varies(design)], absorb(columns)
+        weight = absorb.weight
+        columns *= (weight > 0)[:, None]
+        design *= (weight > 0)[:, None]
+    root = np.sqrt(weight)[:, None]
+    return np.asarray(columns - design @ np.linalg.lstsq(design * root, columns * root)[0])
+
+
+def added_variation(whole: Problem, instruments: Array) -> Array:
+    """Uncorrelated columns that span what is `unexplained` of the instruments: (rows, width)."""
+    residuals = unexplained(whole, instruments)
+    root = np.sqrt(whole.weight / whole.weight.sum())[:, None]
     variances, directions = np.linalg.eigh((residuals * root).T @ (residuals * root))
     kept = variances > LEAST_VARIATION
     return np.asarray(residuals @ directions[:, kept] / np.sqrt(variances[kept]))
@@ -56,14 +69,16 @@ def combined_instrument(
     """The treatment's held-out prediction, up to a function of the covariates.
 
     `whole.y` is the treatment, and `residual` is what the covariates leave of it. `basis` is the
-    instruments' `own_variation`, and `flexible` is the regressor's fit to them and the covariates.
+    instruments' `added_variation`, and `flexible` is the regressor's fit to them and to `x`.
     """
     linear = _linear_prediction(whole, basis, residual, folds)
     if folds.count == 1:
         return linear
     # An instrument's scale does not matter, so the linear one is judged at its best scale.
     slope = whole.mean(residual * linear) / max(whole.mean(linear**2), 1e-300)
-    gains = whole.weight * ((residual - slope * linear) ** 2 - (whole.y - flexible) ** 2)
+    gains = whole.weight * (
+        (residual - slope * linear) ** 2 - (whole.observed * (whole.y - flexible)) ** 2
+    )
     if gains.mean() > PLAINLY_BETTER * gains.std() / np.sqrt(len(gains)):
         return flexible
     return linear

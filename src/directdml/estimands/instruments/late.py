@@ -12,10 +12,10 @@ from directdml.errors import DataError
 from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.discrete.attrition import ArmOutcomes
 from directdml.estimands.discrete.compliers import complier_capabilities
-from directdml.estimands.instruments.ratio import instrumented, unrelated
+from directdml.estimands.instruments.ratio import Strength, instrumented, unrelated
 from directdml.inference.scores import Scores
 from directdml.results.instruments import LATEResult
-from directdml.spelling import call
+from directdml.spelling import argument, call, option
 from directdml.study.estimand import Answer, Description, OfTreatment, Query
 from directdml.study.study import Study
 from directdml.study.treatments import MOST_LEVELS, Treatment
@@ -69,6 +69,7 @@ class LATE(OfTreatment[LATEResult]):
     result_class = LATEResult
     instrument: Hashable
     has_weights = False
+    takes_fixed_effects = True
 
     def __post_init__(self) -> None:
         if isinstance(self.instrument, list):
@@ -95,6 +96,8 @@ class LATE(OfTreatment[LATEResult]):
 
     def bind(self, study: Study) -> Query:
         coding, treatment = self._two_levels(study), study.columns["treatment"]
+        if study.has_missing_outcomes():
+            study = _with_no_absorption(study)
         contrast = Contrast.between(coding, coding.yes(), 1 - coding.yes())
         names = {
             code: f"{coding.column} = {label}" for code, label in enumerate(coding.levels.labels)
@@ -125,10 +128,20 @@ class LATE(OfTreatment[LATEResult]):
         )
 
 
+def _with_no_absorption(study: Study) -> Study:
+    """Missing outcomes are filled in arm by arm, and one arm cannot tell a level's intercept."""
+    if study.fixed_effects and study.adjusted:
+        raise DataError(
+            f"LATE cannot keep the rows that lack the outcome {study.columns['outcome']!r} with "
+            f"{argument('fixed_effects')}. Use {option('missing', 'drop')}."
+        )
+    return replace(study, absorbs=False)
+
+
 def _ratio(
     instrument: Hashable, treatment_range: float, outcomes: ArmOutcomes, scores: Scores
 ) -> Answer:
     reduced, first = outcomes.difference(scores).by_mean(), scores.mean("first stage").by_mean()
     if scores.groups is None and np.abs(first.estimates).min() <= 1e-10 * treatment_range:
         raise unrelated([instrument])
-    return instrumented(reduced, first, [instrument])
+    return instrumented(reduced, first, [instrument], Strength.of(first))

@@ -4,40 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import cast
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from directdml.analyses.partialling import (
-    FOLLOW_UP,
-    INSTRUMENT,
-    OUTCOME,
-    TREATMENT,
-    slope_capabilities,
-    slope_scores,
-)
-from directdml.arrays.problem import Arm, Array, Problem
-from directdml.errors import DataError, listing
+from directdml.analyses.partialling import OUTCOME, TREATMENT, slope_capabilities
+from directdml.arrays.absorption import has_fixed_effects
+from directdml.arrays.problem import Problem
+from directdml.errors import DataError, DataWarning
 from directdml.estimands.instruments import regressions
-from directdml.estimands.instruments.combination import (
-    LEAST_VARIATION,
-    combined_instrument,
-    own_variation,
-)
-from directdml.estimands.instruments.ratio import instrumented, unrelated
-from directdml.estimands.instruments.refitting import refitted_outcome
-from directdml.estimation.crossfit import CrossFit
-from directdml.inference.influence import Influence
-from directdml.inference.scores import Scores
+from directdml.estimands.instruments.judges import Judges, read_judges
+from directdml.estimands.instruments.refitting import Refitting
+from directdml.estimands.instruments.regressions import Treatment
+from directdml.estimands.instruments.several_treatments import SeveralSlopes
+from directdml.estimands.instruments.slope_model import SlopeModel, slope_of
 from directdml.results.partially_linear import PartiallyLinearResult
-from directdml.study.estimand import UNCONFOUNDED, Answer, Description, OfTreatment, Query
+from directdml.results.result_set import ResultSet
+from directdml.spelling import argument, option
+from directdml.study.estimand import UNCONFOUNDED, Description, OfTreatment, Query
 from directdml.study.functional import LinearFunctional
 from directdml.study.roles import as_names
-from directdml.study.stage import Fitted, Stage
+from directdml.study.stage import Stage
 from directdml.study.study import Study
 
-SLOPE, FIRST_STAGE = "slope", "first stage"
+MOST_TREATMENTS = 20
+"""Each has a regression and a balance table of its own."""
 ASSUMPTIONS = (
     *UNCONFOUNDED[:2],
     "A constant slope: if it varies between rows, this is an average of slopes, weighted by "
@@ -66,12 +58,14 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
 
     Parameters
     ----------
-    treatment : column
-        Any number, or two labels such as "no" and "yes".
+    treatment : column or list of columns
+        Any number, or two labels such as "no" and "yes". A list of up to 20 goes into one model,
+        with no instrument, and gives a `ResultSet` labelled by treatment.
     instrument : column or list of columns, optional
         Of any type. Several instruments, or one with several labels, are combined into the
         held-out prediction of the treatment from them and the covariates. It is linear in them,
-        unless the regressor's own fit is plainly better.
+        unless the regressor's own fit is plainly better. Judges or examiners that nest in the
+        clusters, or that are over 50, give each case the mean treatment of their other cases.
 
     References
     ----------
@@ -79,6 +73,9 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
 
     Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018), "Double/debiased
     machine learning for treatment and structural parameters", The Econometrics Journal.
+
+    Kolesár (2013), "Estimation in an instrumental variables model with treatment effect
+    heterogeneity".
 
     Examples
     --------
@@ -92,21 +89,43 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
     -2
     >>> round(dd.estimate(table, dd.PartiallyLinear("price", "cost"), **options).estimate)
     -3
+    >>> both = dd.PartiallyLinear(["price", "cost"])
+    >>> dd.estimate(table, both, **options).table().estimate.round().to_dict()
+    {'price': -1.0, 'cost': -2.0}
     """
 
-    result_class = PartiallyLinearResult
+    treatment: Hashable | list[Hashable]  # type: ignore[assignment]
     instrument: Hashable | Sequence[Hashable] = None
     has_weights = False
+    takes_fixed_effects = True
 
     def __post_init__(self) -> None:
         if isinstance(self.instrument, Iterable) and not isinstance(self.instrument, str):
-            names = as_names(self.instrument, "instrument")
-            if not all(isinstance(name, Hashable) for name in names):
-                raise DataError(f"instrument must be a column or a list of them, not {names!r}.")
-            columns = list(dict.fromkeys(names))
-            if not columns:
-                raise DataError("instrument is an empty list. Name a column, or leave it out.")
-            object.__setattr__(self, "instrument", columns)
+            object.__setattr__(self, "instrument", _listed(self.instrument, "instrument"))
+        if not isinstance(self.treatment, list | pd.Index):
+            return
+        columns = _listed(self.treatment, "treatment")
+        if len(columns) > MOST_TREATMENTS:
+            raise DataError(
+                f"PartiallyLinear takes at most {MOST_TREATMENTS} treatments, and this list has "
+                f"{len(columns):,}. Give the names of columns, and make the rest covariates."
+            )
+        if self.instrument is not None and len(columns) > 1:
+            raise DataError(
+                f"PartiallyLinear takes {option('instrument')} with one treatment only. List any "
+                f"treatment that needs no instrument in {argument('covariates')}."
+            )
+        object.__setattr__(self, "treatment", columns if self.instrument is None else columns[0])
+
+    @property
+    def result_class(self) -> Any:  # type: ignore[override]
+        """A list of treatments gives a `ResultSet`, and one gives a `PartiallyLinearResult`."""
+        return ResultSet if isinstance(self.treatment, list) else PartiallyLinearResult
+
+    def _treatment_roles(self) -> dict[str, object]:
+        if isinstance(self.treatment, list):
+            return {f"{TREATMENT} {k}": column for k, column in enumerate(self.treatment, 1)}
+        return {TREATMENT: self.treatment}
 
     def _instrument_roles(self) -> dict[str, object]:
         given = self.instrument if isinstance(self.instrument, list) else [self.instrument]
@@ -115,172 +134,118 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
         return {} if self.instrument is None else {"instrument": given[0]}
 
     def roles(self) -> dict[str, object]:
-        return {"treatment": self.treatment, **self._instrument_roles()}
+        return self._treatment_roles() | self._instrument_roles()
 
     def bind(self, study: Study) -> Query:
-        treatment, name = regressions.read_treatment(study)
+        treatments = [regressions.read_treatment(study, role) for role in self._treatment_roles()]
         columns = [study.columns[role] for role in self._instrument_roles()]
-        base = study.stage(OUTCOME, LinearFunctional(), treatment=treatment)
+        base = study.stage(OUTCOME, LinearFunctional(), treatment=treatments[0].values)
         whole = base.rows.gather("PartiallyLinear")
-        instruments, names = np.empty((len(whole), 0)), tuple[str, ...]()
-        if columns:
-            instruments, names = regressions.read_instruments(study, columns)
-        model = _Model(whole, treatment, name, instruments, names, columns)
-        outcome, *others = [*model.outcome_stages(base), *model.treatment_stages(base)]
-        stages = [outcome, *others]
-        if study.automatic_regressor and base.covariates and base.bounds is None:
-            stages = [*refitted_outcome(outcome, model.source_of_variation), *others]
-        if not (base.covariates or model.combines_instruments or whole.missing_outcome.any()):
-            stages = [replace(stage, simple=True) for stage in stages]
-        subject = f"slope of {study.outcome_text(base)} in {name}"
-        if columns:
-            subject += f", instrumented by {', '.join(map(str, columns))}"
-        description = Description(
-            "partially linear slope",
-            subject,
-            INSTRUMENT_ASSUMPTIONS if columns else ASSUMPTIONS,
-            details={"instrument": columns if len(columns) > 1 else next(iter(columns), None)},
-            method=model.method,
-        )
-        return Query(
-            (*stages, model.weights_stage(base)),
-            description,
+        model = _model(study, whole, treatments, columns)
+        model.require_variation()
+        if columns and whole.missing_outcome.any() and not model.fills_in_outcomes:
+            study.notices.append(_complete_rows_notice())
+        stages, of_weights = _regression_stages(study, base, model), model.weights_stages(base)
+        query = Query(
+            (*stages, *of_weights),
+            _description(study.outcome_text(base), model),
             model.combine,
             ("one-step",),
             weights_of=len(stages),
-            declares=slope_capabilities(name, is_instrumented=bool(columns)),
-            also_caused=(("outcome", whole),) if whole.missing_outcome.any() else (),
+            declares=slope_capabilities(treatments[0].name, is_instrumented=bool(columns)),
+            also_caused=(("outcome", whole),) if model.fills_in_outcomes else (),
         )
+        if not isinstance(self.treatment, list):
+            return query
+        slopes = SeveralSlopes(model.treatments, slope_of)
+        return replace(query, combine=slopes.combine, declares=slopes.capabilities)
 
 
-def _completed_outcome(fitted: Fitted) -> Array:
-    """A doubly robust stand-in for the outcome, which every row has."""
-    return fitted.predictions(FOLLOW_UP).score
+def _listed(given: object, what: str) -> list[Hashable]:
+    names = as_names(given, what)
+    if not all(isinstance(name, Hashable) for name in names):
+        raise DataError(f"{argument(what)} must be a column or a list of them, not {names!r}.")
+    if not names:
+        raise DataError(f"{argument(what)} is an empty list. Name a column.")
+    return list(dict.fromkeys(names))
 
 
-def _fixed_by_covariates(what: str) -> DataError:
-    return DataError(
-        f"The {what} does not vary once the covariates are known, so no slope is identified. "
-        "Leave out the covariates that fix it."
+def _complete_rows_notice() -> DataWarning:
+    return DataWarning(
+        "With fixed effects, rows with no outcome add nothing to the slope. With an instrument, "
+        "that also assumes that they are not missing because of the treatment.",
+        code="missing-outcomes",
     )
 
 
-@dataclass(frozen=True)
-class _Model:
-    """`instruments` holds the encoded `instrument_columns`, of which there may be none."""
+def _model(
+    study: Study, whole: Problem, treatments: list[Treatment], columns: list[Hashable]
+) -> SlopeModel:
+    codes, judges = read_judges(study, columns, whole), None
+    instruments, names = np.empty((len(whole), 0)), tuple[str, ...]()
+    if others := [column for column in columns if column not in codes]:
+        instruments, names = regressions.read_instruments(study, others)
+    if codes:
+        treatment = treatments[0].values
+        rows = regressions.of_column(whole, treatment)
+        judges = Judges(rows, treatment, np.column_stack(list(codes.values())), instruments)
+    return SlopeModel(whole, tuple(treatments), instruments, names, columns, judges)
 
-    whole: Problem
-    treatment: Array
-    name: str
-    instruments: Array
-    instrument_names: tuple[str, ...]
-    instrument_columns: list[Hashable]
 
-    @property
-    def combines_instruments(self) -> bool:
-        return len(self.instrument_names) > 1
+def _regression_stages(study: Study, base: Stage, model: SlopeModel) -> list[Stage]:
+    whole = model.whole
+    outcome, *others = [*model.outcome_stages(base), *model.treatment_stages(base)]
+    is_learnt = bool(whole.x.shape[1]) or any(not each.absorbed for each in whole.schema.factors)
+    if not (is_learnt or model.combines_instruments or model.fills_in_outcomes):
+        return [replace(stage, simple=True) for stage in (outcome, *others)]
+    # A net outcome has no range, so a regression that keeps to one is not fitted again.
+    is_unbounded = base.bounds is None or has_fixed_effects(whole)
+    if study.automatic_regressor and is_learnt and is_unbounded:
+        of_treatments = [treatment.stage for treatment in model.treatments]
+        return [*Refitting(of_treatments, model.sources_of_variation).stages(outcome), *others]
+    return [outcome, *others]
 
-    @cached_property
-    def basis(self) -> Array:
-        """What the instruments add to the covariates, in as many columns as it takes."""
-        return own_variation(self.whole, self.instruments)
 
-    @property
-    def method(self) -> str:
-        text = (
-            "In the partially linear model (Robinson, 1988), the outcome and the treatment were "
-            "each regressed on the covariates, and the estimate is the slope between the residuals"
-        )
-        if not self.instrument_columns:
-            return f"{text}."
-        instrument = "the instrument"
-        if self.combines_instruments:
-            instrument = "the treatment's prediction from the instruments and the covariates"
+def _method(model: SlopeModel) -> str:
+    if len(model.treatments) > 1:
         return (
-            f"{text}, instrumented by the residual of {instrument}. The robust interval inverts "
-            "Anderson and Rubin's (1949) test."
+            "In the partially linear model (Robinson, 1988), the outcome and every treatment were "
+            "regressed on the covariates, and the estimates are the slopes of the outcome's "
+            "residual on all of the treatments' residuals."
         )
+    text = (
+        "In the partially linear model (Robinson, 1988), the outcome and the treatment were "
+        "each regressed on the covariates, and the estimate is the slope between the residuals"
+    )
+    if not model.instrument_columns:
+        return f"{text}."
+    instrument = "the instrument"
+    if model.combines_instruments:
+        instrument = "the treatment's prediction from the instruments and the covariates"
+    if model.judges is not None and not model.judges.cross_clusters:
+        instrument += ", which under cross-fitting leaves out each row's own (Kolesár, 2013)"
+    return (
+        f"{text}, instrumented by the residual of {instrument}. The robust interval inverts "
+        "Anderson and Rubin's (1949) test."
+    )
 
-    def outcome_stages(self, base: Stage) -> list[Stage]:
-        """Missing outcomes are first filled in, from the treatment and the instruments too."""
-        whole = self.whole
-        outcome = regressions.regression(base, OUTCOME, whole, whole.y, base.bounds)
-        if not whole.missing_outcome.any():
-            return [replace(outcome, counts_events=True)]
-        later = np.column_stack([self.treatment, self.instruments])
-        rows = regressions.with_regressors(whole, later, (self.name, *self.instrument_names))
-        follow_up = replace(
-            base.on(regressions.averaging(rows)), name=FOLLOW_UP, counts_events=False
-        )
-        return [replace(outcome, outcome=_completed_outcome, bounds=None), follow_up]
 
-    def treatment_stages(self, base: Stage) -> list[Stage]:
-        whole, bounds = self.whole, regressions.two_values(self.treatment)
-        stages = [regressions.regression(base, TREATMENT, whole, self.treatment, bounds)]
-        if self.combines_instruments:
-            if not self.basis.shape[1]:
-                raise _fixed_by_covariates(f"instrument {listing(self.instrument_columns)}")
-            rows = regressions.with_regressors(whole, self.instruments, self.instrument_names)
-            stages.append(regressions.regression(base, FIRST_STAGE, rows, self.treatment, bounds))
-            predicted = regressions.regression(base, INSTRUMENT, whole, self.treatment)
-            stages.append(replace(predicted, outcome=self._combined_instrument))
-        elif self.instrument_columns:
-            values = self.instruments[:, 0]
-            bounds = regressions.two_values(values)
-            stages.append(regressions.regression(base, INSTRUMENT, whole, values, bounds))
-        return stages
-
-    def _combined_instrument(self, fitted: Fitted) -> Array:
-        treatment, folds = fitted.predictions(TREATMENT), cast(CrossFit, fitted).folds_of(TREATMENT)
-        flexible = fitted.gamma(FIRST_STAGE)[0]
-        return combined_instrument(
-            treatment.problem, self.basis, treatment.residual, flexible, folds
-        )
-
-    def weights_stage(self, base: Stage) -> Stage:
-        """The stage that the diagnostics read: it compares high values with low ones."""
-        values, name = self.treatment, self.name
-        if len(self.instrument_names) == 1:
-            values, name = self.instruments[:, 0], self.instrument_names[0]
-        rows = regressions.with_dose(self.whole, values, name)
-        stage = regressions.regression(base, SLOPE, rows, self.treatment)
-        stage = stage.on(replace(stage.rows.gather(), terms=(), arms=(Arm("all"),)))
-        return replace(stage, alpha=self._representer, regressed=False, diagnosed=True, simple=True)
-
-    @property
-    def source_of_variation(self) -> str:
-        return INSTRUMENT if self.instrument_columns else TREATMENT
-
-    def _varying_residual(self, fitted: Fitted, stage: str) -> Array:
-        """Refuse a column that the covariates fix, since nothing is then left to learn from."""
-        rows, residual = fitted.regression(stage), fitted.predictions(stage).residual
-        if rows.mean(residual**2) > LEAST_VARIATION * rows.y.var() > 0:
-            return residual
-        if stage == TREATMENT:
-            raise _fixed_by_covariates(f"treatment {self.name!r}")
-        raise _fixed_by_covariates(f"instrument {listing(self.instrument_columns)}")
-
-    def _representer(self, fitted: Fitted) -> Array:
-        """α = (V − r)/E[(D − m)·(V − r)], where V is the instrument or else the treatment."""
-        treatment = self._varying_residual(fitted, TREATMENT)
-        source = self._varying_residual(fitted, self.source_of_variation)
-        covariance = self.whole.mean(treatment * source)
-        if covariance**2 <= 1e-20 * self.whole.mean(treatment**2) * self.whole.mean(source**2):
-            raise unrelated(self.instrument_columns)
-        return np.asarray(source[None] / covariance)
-
-    def _slope(self, scores: Scores, stage: str) -> Influence:
-        name = self.name
-        if self.instrument_columns:
-            name = ", ".join(map(str, self.instrument_columns))
-        source = self.source_of_variation
-        return scores.average(
-            [slope_scores(each[stage], each[source], name) for each in scores.repeats()]
-        )
-
-    def combine(self, scores: Scores) -> Answer:
-        if not self.instrument_columns:
-            return Answer(self._slope(scores, OUTCOME))
-        reduced, first = self._slope(scores, OUTCOME), self._slope(scores, TREATMENT)
-        width = self.basis.shape[1] if self.combines_instruments else 1
-        return instrumented(reduced, first, self.instrument_columns, width)
+def _description(outcome: str, model: SlopeModel) -> Description:
+    columns, names = model.instrument_columns, [each.name for each in model.treatments]
+    subject = f"slope of {outcome} in {names[0]}"
+    if len(names) > 1:
+        subject = f"slope of {outcome} in each treatment given the others"
+    if columns:
+        subject += f", instrumented by {', '.join(map(str, columns))}"
+    details: dict[str, object] = {
+        "instrument": columns if len(columns) > 1 else next(iter(columns), None)
+    }
+    if model.treatments[0].stage != TREATMENT:
+        details["treatment"] = ", ".join(str(each.column) for each in model.treatments)
+    return Description(
+        "partially linear slope",
+        subject,
+        INSTRUMENT_ASSUMPTIONS if columns else ASSUMPTIONS,
+        details=details,
+        method=_method(model),
+    )

@@ -9,46 +9,53 @@ is the usual product of two different errors (Chernozhukov and others, 2018, sec
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from directdml.analyses.partialling import TREATMENT
 from directdml.arrays.problem import Array
 from directdml.estimands.instruments.ratio import WEAK
+from directdml.estimands.instruments.several_treatments import slopes_on
 from directdml.study.stage import Fitted, Stage
 
 FIRST_FIT, NET_OUTCOME = "first fit of the outcome", "outcome net of the treatment"
 
 
-def _first_slope(source: str, fitted: Fitted) -> float:
-    """The slope between the first residuals. A weak instrument's can be wild, so it is zero."""
-    rows = fitted.regression(TREATMENT)
-    outcome, treatment, instrument = (
-        fitted.predictions(stage).residual for stage in (FIRST_FIT, TREATMENT, source)
-    )
-    first_stage = rows.mean(treatment * instrument)
-    if len(rows) * first_stage**2 <= WEAK * rows.mean((treatment * instrument) ** 2):
-        return 0.0
-    return float(rows.mean(outcome * instrument) / first_stage)
+@dataclass(frozen=True)
+class Refitting:
+    """The stages of the treatments, and those whose residuals are their instruments."""
 
+    treatments: list[str]
+    sources: list[str]
 
-def _net_outcome(source: str, fitted: Fitted) -> Array:
-    outcome, treatment = fitted.regression(FIRST_FIT).y, fitted.regression(TREATMENT).y
-    return np.asarray(outcome - _first_slope(source, fitted) * treatment)
+    def _first_slopes(self, fitted: Fitted) -> Array:
+        """Those between the first residuals. A weak instrument's can be wild, so it is zero."""
+        rows, outcome = fitted.regression(FIRST_FIT), fitted.predictions(FIRST_FIT).residual
+        treatments, instruments = (
+            np.array([fitted.predictions(stage).residual for stage in stages])
+            for stages in (self.treatments, self.sources)
+        )
+        if len(treatments) > 1:
+            return slopes_on(treatments, outcome, rows.weight)
+        products = treatments[0] * instruments[0]
+        if len(rows) * rows.mean(products) ** 2 <= WEAK * rows.mean(products**2):
+            return np.zeros(1)
+        return np.array([rows.mean(outcome * instruments[0]) / rows.mean(products)])
 
+    def _net_outcome(self, fitted: Fitted) -> Array:
+        treatments = np.array([fitted.regression(stage).y for stage in self.treatments])
+        return np.asarray(fitted.regression(FIRST_FIT).y - self._first_slopes(fitted) @ treatments)
 
-def _put_together(source: str, fitted: Fitted) -> Array:
-    of_treatment = _first_slope(source, fitted) * fitted.gamma(TREATMENT)
-    return np.asarray(fitted.gamma(NET_OUTCOME) + of_treatment)
+    def _put_together(self, fitted: Fitted) -> Array:
+        fits = np.array([fitted.gamma(stage) for stage in self.treatments])
+        return np.asarray(
+            fitted.gamma(NET_OUTCOME) + np.tensordot(self._first_slopes(fitted), fits, 1)
+        )
 
-
-def refitted_outcome(outcome: Stage, source: str) -> list[Stage]:
-    """The stages that take the place of `outcome`. The residual of `source` is the instrument."""
-    net = partial(_net_outcome, source)
-    return [
-        replace(outcome, name=FIRST_FIT),
-        replace(outcome, name=NET_OUTCOME, outcome=net, counts_events=False),
-        replace(outcome, gamma=partial(_put_together, source)),
-    ]
+    def stages(self, outcome: Stage) -> list[Stage]:
+        """Those that take the place of `outcome`."""
+        return [
+            replace(outcome, name=FIRST_FIT),
+            replace(outcome, name=NET_OUTCOME, outcome=self._net_outcome, counts_events=False),
+            replace(outcome, gamma=self._put_together),
+        ]

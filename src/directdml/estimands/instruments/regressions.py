@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from directdml.arrays.problem import Arm, Array, Bounds, Problem, Schema, Term
+from directdml.arrays.absorption import has_fixed_effects
+from directdml.arrays.problem import Arm, Array, Bounds, Problem, Term
+from directdml.arrays.rows import Rows
+from directdml.compute.parts import InMemory
 from directdml.errors import DataError, listing
 from directdml.spelling import call
 from directdml.study.functional import LinearFunctional, constant
@@ -19,9 +22,22 @@ from directdml.tables.labels import Levels
 from directdml.tables.outcomes import Outcome
 
 
-def read_treatment(study: Study) -> tuple[Array, str]:
-    """The treatment as numbers, and its name with the label that counts as 1 if it has labels."""
-    column, frame = study.columns["treatment"], study.chunk("PartiallyLinear").frame
+@dataclass(frozen=True)
+class Treatment:
+    """A treatment as numbers. Its `name` has the label that counts as 1, if it has labels.
+
+    `stage` is the name of its regression on the covariates.
+    """
+
+    column: Hashable
+    name: str
+    stage: str
+    values: Array
+
+
+def read_treatment(study: Study, role: str) -> Treatment:
+    """The role is also the name of its stage."""
+    column, frame = study.columns[role], study.chunk("PartiallyLinear").frame
     summary = Summary.of(frame[column])
     numbers = summary.as_quantity().reader(column)
     if numbers is not None:
@@ -36,7 +52,7 @@ def read_treatment(study: Study) -> tuple[Array, str]:
         values, name = reader(frame)[0], f"{column} = {reader.event}"
     if np.ptp(values) == 0:
         raise DataError(f"The treatment {column!r} is constant, so it has no slope.")
-    return values, name
+    return Treatment(column, name, role, values)
 
 
 def _constant_instruments(columns: Sequence[Hashable]) -> DataError:
@@ -56,7 +72,7 @@ def read_instruments(study: Study, columns: Sequence[Hashable]) -> tuple[Array, 
     }
     if constants := [column for column, own in levels.items() if len(own) < 2]:
         raise _constant_instruments(constants)
-    stage = study.adjusting_for(list(columns)).stage(
+    stage = replace(study.adjusting_for(list(columns)), absorbs=False).stage(
         "instruments", LinearFunctional(), outcome=None, dense=True
     )
     rows, first = stage.rows.gather(), columns[0]
@@ -88,10 +104,14 @@ def with_dose(whole: Problem, dose: Array, name: str) -> Problem:
     """The rows with a first regressor that the diagnostics take for a continuous treatment."""
     old = whole.schema
     schema = replace(
-        Schema((name, *old.names), (name, *old.sources), dosed=True),
+        old,
+        names=(name, *old.names),
+        sources=(name, *old.sources),
+        dosed=True,
+        factors=tuple(replace(factor, start=factor.start + 1) for factor in old.factors),
+        decode=None,
+        restore=None,
         imputed=tuple((filled + 1, indicator + 1) for filled, indicator in old.imputed),
-        within_clusters=old.within_clusters,
-        stratified=old.stratified,
     )
     return replace(whole, x=np.column_stack([dose, whole.x]), schema=schema)
 
@@ -107,11 +127,29 @@ def _ones(n: int, fitted: Fitted) -> Array:
     return np.ones((2, n))
 
 
+def of_column(whole: Problem, y: Array) -> Problem:
+    """The rows with an outcome that they all have.
+
+    Under fixed effects every regression keeps to the rows with the study's outcome, so that all
+    the residuals sum to zero over the same rows of each level.
+    """
+    mass = whole.mass if has_fixed_effects(whole) else constant(1.0, len(whole))
+    return replace(averaging(whole), y=y, mass=mass)
+
+
+def on_same_rows(base: Stage, whole: Problem) -> Stage:
+    """As `Stage.on`, for other columns of the same rows. Their sample need not be drawn again."""
+    if base.rows.complete:
+        return base.on(whole)
+    drawn = base.rows.tuning_sample
+    sample = replace(whole.take(np.searchsorted(whole.keys, drawn.keys)), weight=drawn.weight)
+    return replace(base, rows=Rows(InMemory([whole]), sample, base.rows.sizes, complete=False))
+
+
 def regression(base: Stage, name: str, whole: Problem, y: Array, bounds: Bounds = None) -> Stage:
-    """A stage for the regression of `y`, which every row has. Its α is one, and is not learnt."""
-    rows = replace(averaging(whole), y=y, mass=constant(1.0, len(whole)))
+    """A stage for the regression of `y`. Its α is one, and is not learnt."""
     return replace(
-        base.on(rows),
+        on_same_rows(base, of_column(whole, y)),
         name=name,
         bounds=bounds,
         alpha=partial(_ones, len(whole)),
