@@ -12,11 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from directdml.arrays.problem import Array, Problem
+from directdml.arrays.problem import Array, Problem, take_rows
 from directdml.arrays.scaling import Scaler
+from directdml.default.switches import Recipe
 from directdml.errors import ConvergenceError
 from directdml.inference.predictions import Predictions
 from directdml.models import constants
+from directdml.models.ridge import ridge_coefficients
+from directdml.models.wide import is_wide
 from directdml.risk.divergences.base import Generator
 from directdml.risk.divergences.generators import generator_for
 from directdml.risk.limits import Limits
@@ -32,8 +35,8 @@ def prior_rows(predictions: Predictions, u: Array) -> Array:
     fitted = predictions.gamma[0, seen]
     arm = problem.arm[seen]
     fitted = fitted - (np.bincount(arm, fitted) / np.maximum(np.bincount(arm), 1))[arm]
-    gram = u[seen].T @ u[seen] + constants.PRIOR_ROWS * np.eye(u.shape[1])
-    squares = np.linalg.solve(gram, fitted @ u[seen]) ** 2
+    penalties = np.full(u.shape[1], float(constants.PRIOR_ROWS))
+    squares = ridge_coefficients(u[seen], fitted, np.ones(len(fitted)), penalties) ** 2
     for columns in problem.schema.columns_of_sources().values():
         squares[columns] = squares[columns].mean()
     return np.clip(
@@ -48,6 +51,50 @@ def _within_group_spread(problem: Problem, u: Array) -> Array:
     groups = [u[problem.stratum == s] for s in np.unique(problem.stratum)]
     spread = np.sqrt(np.mean([group.var(axis=0) for group in groups], axis=0))
     return np.where(spread > 0, spread, 1.0)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The standardised covariates `u`, each one's ridge in rows, and the imbalance it may keep."""
+
+    scaler: Scaler
+    u: Array
+    prior: Array
+    tolerance: Array
+
+    @staticmethod
+    def of(predictions: Predictions, recipe: Recipe) -> Covariates:
+        problem = predictions.problem
+        scaler = Scaler.fit(problem.x, problem.weight)
+        u = scaler(problem.x)
+        prior = np.full(u.shape[1], float(constants.IDLE_PRIOR * len(problem)))
+        if recipe.covariate_tilt:
+            prior = prior_rows(predictions, u)
+        tolerance = constants.BALANCE_TOLERANCE * _within_group_spread(problem, u)
+        return Covariates(scaler, u, prior, tolerance)
+
+    def at(self, points: Points) -> Array:
+        moves = any(term.moves for term in points.problem.terms)
+        return self.scaler(points.x) if moves else take_rows(self.u, points.owner)
+
+    def allowed_imbalance(self, problem: Problem, arm: int) -> Array | None:
+        """One arm's share of the tolerance, or None if meeting it would cost too much variance."""
+        rows = np.maximum(np.bincount(problem.arm, problem.observed, len(problem.arms)), 1)
+        if not problem.signed or rows[arm] < constants.ROWS_PER_BALANCED_COLUMN * len(self.prior):
+            return None
+        # The fewer an arm's rows, the more of the tolerance it gets.
+        return np.asarray(self.tolerance / rows[arm] / np.sum(1 / rows[problem.learnt]))
+
+    def worth_tilting(self, points: Points, u: Array, alpha: Array, allowed: Array | None) -> Array:
+        """All of them or, in a wide table, the strongest and those near the allowed imbalance."""
+        if not is_wide(*self.u.shape):
+            return np.arange(len(self.prior))
+        strongest = np.argsort(self.prior, kind="stable")[: constants.SCREENED_COLUMNS]
+        if allowed is None:
+            return strongest
+        shares = points.mass * alpha / (points.mass @ alpha)
+        imbalance = np.abs((shares - points.coef / points.coef.sum()) @ u)
+        return np.union1d(strongest, np.flatnonzero(imbalance > allowed / 2))
 
 
 @dataclass(frozen=True)
@@ -71,32 +118,33 @@ class Tilt:
 
     @staticmethod
     def fit(
-        predictions: Predictions, limits: Limits | None = None, to_tolerance: bool = False
+        predictions: Predictions,
+        covariates: Covariates,
+        recipe: Recipe,
+        limits: Limits | None = None,
     ) -> Tilt:
         problem = predictions.problem
-        scaler, points = Scaler.fit(problem.x, problem.weight), Points.of(problem)
+        points, plain, arms = Points.of(problem), generator_for("auto", problem), {}
         spread = float(problem.y[problem.observed].std()) or 1.0
-        u = scaler(problem.x)
-        prior = prior_rows(predictions, u)
-        # The scarcer an arm's rows, the more of the tolerance it gets.
-        scarcity = 1 / np.maximum(np.bincount(problem.arm, problem.observed, len(problem.arms)), 1)
-        allowed = (
-            _within_group_spread(problem, u)
-            * constants.BALANCE_TOLERANCE
-            / (scarcity[problem.learnt].sum() or 1)
-        )
-        plain, arms = generator_for("auto", problem), {}
         for a in problem.learnt:
-            own = points.take(points.arm == a)
-            gamma = own.pick(predictions.gamma)
-            level = float(np.average(gamma, weights=own.mass))
-            matrix = np.column_stack([np.ones(len(own)), (gamma - level) / spread, scaler(own.x)])
+            in_arm = points.take(points.arm == a)
+            gamma, alpha = in_arm.pick(predictions.gamma), in_arm.pick(predictions.alpha)
+            level, u = float(np.average(gamma, weights=in_arm.mass)), covariates.at(in_arm)
+            allowed = covariates.allowed_imbalance(problem, a) if recipe.balance_tolerance else None
+            columns = covariates.worth_tilting(in_arm, u, alpha, allowed)
+            along_gamma = recipe.outcome_tilt * (gamma - level) / spread
             generator = plain if limits is None else limits.imposed_on(plain, a)
-            tolerance = allowed * scarcity[a] if to_tolerance else None
-            alpha = own.pick(predictions.alpha)
-            theta = _solve(own, matrix, alpha, generator, prior, tolerance)
+            theta = np.zeros(2 + u.shape[1])
+            theta[np.r_[0, 1, 2 + columns]] = _solve(
+                in_arm,
+                np.column_stack([np.ones(len(in_arm)), along_gamma, u[:, columns]]),
+                alpha,
+                generator,
+                covariates.prior[columns],
+                None if allowed is None else allowed[columns],
+            )
             arms[a] = _ArmTilt(generator, level, theta)
-        tilt = Tilt(scaler, spread, arms)
+        tilt = Tilt(covariates.scaler, spread, arms)
         return replace(tilt, limits=Limits.seen_in(problem, tilt(predictions)[0]))
 
     def __call__(self, predictions: Predictions) -> Array:
@@ -117,7 +165,7 @@ class Tilt:
 
 
 def _solve(
-    own: Points,
+    points: Points,
     matrix: Array,
     alpha: Array,
     generator: Generator,
@@ -129,32 +177,31 @@ def _solve(
     Fitted together, the two would cancel on the part of γ̂ that is linear, and what is left of a
     held-out fit then runs against its own fold's noise, which biases the estimate.
     """
-    arm, rows = own.problem.arms[own.arm[0]], np.count_nonzero(own.mass)
-    offset, plain = generator.dual(alpha, arm.sign, arm.floor), generator_for("auto", own.problem)
+    arm, rows = points.problem.arms[points.arm[0]], np.count_nonzero(points.mass)
+    offset, plain = (
+        generator.dual(alpha, arm.sign, arm.floor),
+        generator_for("auto", points.problem),
+    )
     frozen, theta = 1e6 * rows, np.zeros(matrix.shape[1])
     # A row's worth is its curvature once the arm is normalised. Before that, it can be near zero.
-    constant = LinearRisk(matrix[:, :1], own, plain, offset=offset)
+    constant = LinearRisk(matrix[:, :1], points, plain, offset=offset)
     theta[:1] = minimise(constant, np.zeros(1), Penalty.of(np.zeros(1), 0.0), 1e-3)[0]
-    one_row = own.derivatives(plain, offset + theta[0])[2].sum() / rows
+    one_row = points.derivatives(plain, offset + theta[0])[2].sum() / rows
     for in_rows in (
         np.r_[0.0, frozen, prior],
         np.r_[0.0, constants.OUTCOME_PRIOR_ROWS, np.full(len(prior), frozen)],
     ):
-        design = LinearRisk(matrix, own, generator, offset=offset + matrix @ theta)
+        design = LinearRisk(matrix, points, generator, offset=offset + matrix @ theta)
         step, reached = minimise(design, np.zeros(len(theta)), Penalty.of(in_rows, one_row), 1e-8)
         if not reached:
             raise ConvergenceError(f"The weights of the arm {arm.label!r} could not be normalised.")
         theta = theta + step
-    if (
-        allowed is None
-        or not own.problem.signed
-        or rows < constants.ROWS_PER_BALANCED_COLUMN * len(prior)
-    ):
+    if allowed is None:
         return theta
     tighter = step
     for _ in range(constants.TIGHTENINGS):
         # At the optimum the imbalance is the ridge times the slope.
-        excess = np.abs(in_rows * one_row * tighter)[2:] / abs(own.coef.sum()) / allowed
+        excess = np.abs(in_rows * one_row * tighter)[2:] / abs(points.coef.sum()) / allowed
         if excess.max(initial=0.0) <= 1:
             return theta - step + tighter
         eased = (

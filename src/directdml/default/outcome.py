@@ -1,5 +1,7 @@
 """The candidates that `regressor="auto"` blends.
 
+One trial fit decides which of the costly candidates the folds fit. On a large or a wide table it
+also settles the ridges' terms and penalties, and one pass over the rows then serves every fold.
 A stage's many outcomes share every candidate's features, Gram matrix and factorisation.
 """
 
@@ -12,9 +14,10 @@ from functools import partial
 import numpy as np
 
 from directdml.arrays.problem import Array, Bounds, Predictor, Problem
-from directdml.arrays.rows import TUNING_ROWS, Rows
+from directdml.arrays.rows import Rows
 from directdml.arrays.splits import holdouts, in_content_order
 from directdml.default.propensity_features import propensity_features
+from directdml.default.switches import Recipe
 from directdml.estimation.blends import least_squares_shares
 from directdml.estimation.folds import Folds
 from directdml.estimation.learners import Training
@@ -27,7 +30,8 @@ from directdml.learners.outcome.ridges import Ridges
 from directdml.learners.outcome.smooth import importance, kernel_ridge
 from directdml.models import constants
 from directdml.models.selection import select
-from directdml.models.terms import Selection, union
+from directdml.models.terms import union
+from directdml.models.wide import Composed, is_wide, promising_columns
 
 PLAIN = ("ridge", "sparse")
 COSTLY = ("kernel", "boosting", "exponential")
@@ -55,20 +59,48 @@ def widening_of(gamma: Nuisance) -> Predictor | None:
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """Those for a bounded outcome stay inside its range. With no `selection`, each fit searches.
+class _Screened:
+    """A wide table's most promising columns, and the ridge's fit, which stands for the others."""
 
-    `widen` adds the propensity features to the regressors.
+    columns: list[int]
+    fit: Predictor
+    arms: list[int]
+
+    @staticmethod
+    def of(seen: Problem, ridges: Ridges, fit: Predictor) -> _Screened:
+        u, y = ridges.linear.scaler(seen.x), main_outcomes(seen)[0].y
+        promising = promising_columns(u, y, constants.SCREENED_COLUMNS).tolist()
+        ranked = dict.fromkeys([*seen.schema.unshrunk, *ridges.selection.columns, *promising])
+        return _Screened(list(ranked)[: constants.SCREENED_COLUMNS], fit, seen.active)
+
+    def __call__(self, x: Array) -> Array:
+        return np.column_stack([x[:, self.columns], self.fit(x)[..., self.arms].mean(axis=-1).T])
+
+
+def _side_by_side(left: Predictor, right: Predictor, x: Array) -> Array:
+    return np.hstack([left(x), right(x)])
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Those for a bounded outcome stay inside its range. With no `ridges`, each fit searches.
+
+    `widen` adds the propensity features to the regressors. `steps` allows terms that jump.
     """
 
     names: tuple[str, ...]
     bounds: Bounds
     widen: Predictor | None
     steps: bool
-    selection: Selection | None = None
+    recipe: Recipe
+    wide: bool
+    ridges: Ridges | None = None
 
     def __call__(self, rows: Rows, seed: int) -> Models:
-        return self.fit(rows, seed)[0]
+        rows = Rows.of(in_content_order(self.widened(rows.gather())))
+        seen = rows.tuning_sample
+        ridges = self.ridges or self.searched(seen, seen)
+        return self.fit(ridges, ridges.moments(rows, seen), rows, seed)
 
     def widened(self, everyone: Problem) -> Problem:
         """The rows that have an outcome, with the propensity features, which are never shrunk."""
@@ -80,35 +112,48 @@ class Candidates:
         schema = everyone.schema.extended(tuple(f"(propensity feature {j})" for j in added))
         return replace(everyone, x=x, schema=replace(schema, unshrunk=added))
 
-    def regression(self, fit: Predictor) -> Regression:
-        return Regression(_Widened(self.widen, self.bounds, fit))
-
-    def fit(self, rows: Rows, seed: int) -> tuple[Models, Selection]:
-        kernel_rng, boosting_rng = np.random.default_rng(seed).spawn(2)
-        everyone = in_content_order(self.widened(rows.gather()))
-        rows = Rows.of(everyone)
-        seen = rows.sample(TUNING_ROWS)
-        selection = self.selection or union(
-            [
-                select(seen.x, main.y, seen.weight, seen.arm, self.steps, seen.groups)
-                for main in main_outcomes(seen)
-            ]
+    def searched(self, training: Problem, layout: Problem) -> Ridges:
+        """Ridges with terms that predict the outcomes of `training`, scaled to span `layout`."""
+        search = partial(
+            select,
+            weight=training.weight,
+            arm=training.arm,
+            steps=self.steps,
+            groups=training.groups,
+            most_terms=constants.MOST_TERMS if self.recipe.selected_terms else 0,
+            screening=self.recipe.screening,
         )
-        ridges = Ridges.of(seen, selection)
-        moments = ridges.moments(rows, seen)
-        sparse = ridges.sparse(moments)
-        fits: dict[str, Predictor] = {"ridge": ridges.plain(moments), "sparse": sparse}
+        selection = union([search(training.x, main.y) for main in main_outcomes(training)])
+        return Ridges.of(layout, selection, self.recipe.curves)
+
+    def fit(self, ridges: Ridges, moments: Moments, rows: Rows | None, seed: int) -> Models:
+        """`rows` are the widened rows of those sums. The two ridges can do without them."""
+        fits = {"ridge": ridges.plain(moments), "sparse": ridges.sparse(moments)}
+        if rows is not None:
+            fits |= self._beyond_ridges(ridges, fits["sparse"], rows, seed)
+        return {
+            name: Regression(_Widened(self.widen, self.bounds, fits[name])) for name in self.names
+        }
+
+    def _beyond_ridges(
+        self, ridges: Ridges, sparse: Predictor, rows: Rows, seed: int
+    ) -> dict[str, Predictor]:
+        kernel_rng, boosting_rng = np.random.default_rng(seed).spawn(2)
+        seen, fits = rows.tuning_sample, dict[str, Predictor]()
+        columns: Predictor = _Screened.of(seen, ridges, sparse) if self.wide else np.asarray
+        screened = replace(seen, x=columns(seen.x))
         if "kernel" in self.names:
-            start = importance(seen, sparse, selection, kernel_rng)
+            start = importance(seen, sparse, ridges.selection, kernel_rng)
             fits["kernel"] = kernel_ridge(seen, start, kernel_rng)
         if "boosting" in self.names:
-            interactions = selection.interactions()
-            fits["boosting"] = boost_residuals(everyone, sparse, interactions, boosting_rng)
+            # Trees could not find the selected interactions one cut at a time.
+            features = partial(_side_by_side, columns, ridges.selection.interactions())
+            fits["boosting"] = boost_residuals(rows.gather(), sparse, features, boosting_rng)
         if "exponential" in self.names:
-            fits["exponential"] = exponential(seen)
+            fits["exponential"] = Composed(exponential(screened), columns)
         if "logistic" in self.names and self.bounds is not None:
-            fits["logistic"] = logistic(seen, self.bounds)
-        return {name: self.regression(fits[name]) for name in self.names}, selection
+            fits["logistic"] = Composed(logistic(screened, self.bounds), columns)
+        return fits
 
 
 class _AfterTrial(Training):
@@ -116,41 +161,43 @@ class _AfterTrial(Training):
 
     def on(self, rows: Rows) -> Training:
         """Other outcomes need terms of their own, and may not suit every candidate."""
-        suited = suitable(rows.tuning_sample, self.fit.bounds)
+        suited = suitable(rows.tuning_sample, self.fit.bounds, self.fit.recipe)
         names = tuple(name for name in self.fit.names if name in suited)
-        return Training(rows, replace(self.fit, names=names, selection=None))
-
-
-class _SharedGrams(_AfterTrial):
-    """Where only the ridges are left and their terms are settled, one pass serves every fold."""
+        return Training(rows, replace(self.fit, names=names, ridges=None))
 
     def jobs(self, folds: Folds, seed: int) -> list[Callable[[], Models]]:
-        if folds.count == 1 or self.fit.selection is None:
+        ridges = self.fit.ridges
+        if folds.count == 1 or ridges is None:
             return super().jobs(folds, seed)
         rows = Rows.of(self.fit.widened(self.rows.gather()))
-        ridges = Ridges.of(rows.tuning_sample, self.fit.selection)
         each = Moments.without_each(rows, folds.label, folds.count, ridges.terms, ridges.scaler)
-        return [partial(self._solve, ridges, moments) for moments in each]
 
-    def _solve(self, ridges: Ridges, moments: Moments) -> Models:
-        fits = zip(PLAIN, (ridges.plain(moments), ridges.sparse(moments)), strict=True)
-        return {name: self.fit.regression(fit) for name, fit in fits}
+        def fit_fold(fold: int) -> Models:
+            training = None
+            if set(self.fit.names) - set(PLAIN):
+                training = Rows.of(in_content_order(folds.training(rows, fold).gather()))
+            return self.fit.fit(ridges, each[fold], training, seed)
+
+        return [partial(fit_fold, fold) for fold in range(folds.count)]
 
 
-def suitable(sample: Problem, bounds: Bounds) -> tuple[str, ...]:
+def suitable(sample: Problem, bounds: Bounds, recipe: Recipe) -> tuple[str, ...]:
     """The candidates that make sense for these rows and this kind of outcome."""
     if not sample.x.shape[1]:
         return ("ridge",)
     y = sample.y[..., sample.observed]
     binary = bounds is not None and np.isin(y, bounds).all()
     positive = y.ndim == 1 and not binary and np.mean(y >= 0) > constants.MOSTLY_POSITIVE
+    has_room = constants.ROWS_PER_LOG_SLOPE * sample.x.shape[1] < y.size
     suits = {
-        "kernel": True,
-        "boosting": sample.suits_trees,
-        "exponential": positive and constants.ROWS_PER_LOG_SLOPE * sample.x.shape[1] < y.size,
-        "logistic": binary,
+        "ridge": recipe.ridge,
+        "sparse": True,
+        "kernel": recipe.kernel,
+        "boosting": recipe.boosting and sample.suits_trees,
+        "exponential": recipe.exponential and positive and has_room,
+        "logistic": recipe.logistic and binary,
     }
-    return (*PLAIN, *(name for name, suited in suits.items() if suited))
+    return tuple(name for name, suited in suits.items() if suited)
 
 
 def _worth_fitting(models: Models, held: Problem) -> tuple[str, ...]:
@@ -170,28 +217,38 @@ def _worth_fitting(models: Models, held: Problem) -> tuple[str, ...]:
 def after_trial(candidates: Candidates, rows: Rows, rng: np.random.Generator) -> Candidates:
     """One trial fit decides which of the costly candidates stay.
 
-    If none does, the trial's terms were enough, and a large table's folds reuse them. Those of a
-    small table search again, since a term there may have been chosen for a few rows' noise.
+    If none does, the trial's terms were enough, and a large table's folds reuse them with their
+    penalties. A wide table's always do. Those of a small table search again, since a term there
+    may have been chosen for a few rows' noise.
     """
-    whole = rows.gather()
-    whole = in_content_order(replace(whole, terms=()).take(whole.observed))
+    whole = in_content_order(candidates.widened(rows.gather()))
     masks = holdouts(whole, constants.TRIAL_FOLDS, rng)
     if len(candidates.names) == 1 or not masks:
         return candidates
-    models, selection = candidates.fit(Rows.of(whole.take(~masks[0])), int(rng.integers(2**31)))
+    training = Rows.of(whole.take(~masks[0]))
+    seen = training.tuning_sample
+    # With more columns than rows, the components must span the rows of every fold.
+    ridges = candidates.searched(seen, whole if candidates.wide else seen)
+    moments = ridges.moments(training, seen)
+    ridges = ridges.tuned(moments)
+    already_widened = replace(candidates, widen=None)
+    models = already_widened.fit(ridges, moments, training, int(rng.integers(2**31)))
     names = _worth_fitting(models, whole.take(masks[0]))
-    if rows.complete or set(names) & set(COSTLY):
-        return replace(candidates, names=names)
-    return replace(candidates, names=names, selection=selection)
+    is_settled = candidates.wide or not (rows.complete or set(names) & set(COSTLY))
+    return replace(candidates, names=names, ridges=ridges if is_settled else None)
 
 
-def outcome_training(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Training:
+def outcome_training(
+    rows: Rows, bounds: Bounds, rng: np.random.Generator, recipe: Recipe
+) -> Training:
     """What each fold fits to its share of these rows."""
     sample = in_content_order(rows.tuning_sample)
-    possible = Candidates(
-        suitable(sample, bounds), bounds, propensity_features(sample), not sample.fine
+    candidates = Candidates(
+        names=suitable(sample, bounds, recipe),
+        bounds=bounds,
+        widen=propensity_features(sample) if recipe.propensity_feature else None,
+        steps=not sample.fine,
+        recipe=recipe,
+        wide=is_wide(*sample.x.shape),
     )
-    kept = after_trial(possible, rows, rng)
-    if kept.names == PLAIN and sample.groups is None:
-        return _SharedGrams(rows, kept)
-    return _AfterTrial(rows, kept)
+    return _AfterTrial(rows, after_trial(candidates, rows, rng) if recipe.trial_fit else candidates)

@@ -9,7 +9,8 @@
    folds, and for the bias that the score leaves. A last look at the residuals cautions about
    confounding that neither function caught.
 
-Steps 4 and 5 lean on γ, so they run only if γ is automatic too.
+Steps 4 and 5 lean on γ, so they run only if γ is automatic too. `switches` has a switch for
+each part, and `models/wide.py` says how a table with very many columns is treated.
 """
 
 from __future__ import annotations
@@ -23,9 +24,10 @@ import numpy as np
 from directdml.arrays.problem import Array, Bounds, Problem
 from directdml.arrays.rows import Rows
 from directdml.default import capping, fold_covariance, remainder
-from directdml.default.balancing import Tilt
+from directdml.default.balancing import Covariates, Tilt
 from directdml.default.outcome import outcome_training, widening_of
 from directdml.default.riesz import riesz_candidates
+from directdml.default.switches import EVERY_PART, Recipe, current_recipe
 from directdml.default.within import within_outcome, within_riesz
 from directdml.estimation.learners import LINEAR, Finished, Learners, Training
 from directdml.estimation.nuisance import Nuisance
@@ -35,26 +37,36 @@ from directdml.learners.outcome.components import principal_loadings
 from directdml.learners.riesz.base import RieszLearner
 from directdml.models import constants
 from directdml.models.user_estimator import Estimator
+from directdml.models.wide import is_wide, require_few_enough_columns
 from directdml.risk.limits import Limits
 
 Values = Callable[[Problem], Array]
 
 
-def repeats(n_rows: int, n_stages: int) -> int:
+def repeats(n_rows: int, n_stages: int, n_columns: int = 0) -> int:
     """A small table's estimate moves with the split, so it is the median of three."""
     is_small = n_rows * ((n_stages + 1) // 2) <= constants.REPEAT_BUDGET
-    return constants.REPEATS if is_small else 1
+    return constants.REPEATS if is_small and not is_wide(n_rows, n_columns) else 1
 
 
-def automatic_riesz(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Training:
-    sample = rows.sampled(constants.TRAINING_ROWS)
+def _training_sample(rows: Rows) -> Rows:
+    require_few_enough_columns(int(rows.sizes.sum()), rows.layout.x.shape[1])
+    return rows.sampled(constants.TRAINING_ROWS)
+
+
+def automatic_riesz(
+    rows: Rows, bounds: Bounds, rng: np.random.Generator, recipe: Recipe = EVERY_PART
+) -> Training:
+    sample = _training_sample(rows)
     if not (involved := sample.gather().involved).all():
         sample = Rows.of(sample.gather().take(involved))
-    return Training(sample, riesz_candidates(sample, rng))
+    return Training(sample, riesz_candidates(sample, rng, recipe))
 
 
-def automatic_outcome(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Training:
-    return outcome_training(rows.sampled(constants.TRAINING_ROWS), bounds, rng)
+def automatic_outcome(
+    rows: Rows, bounds: Bounds, rng: np.random.Generator, recipe: Recipe = EVERY_PART
+) -> Training:
+    return outcome_training(_training_sample(rows), bounds, rng, recipe)
 
 
 def learners(
@@ -63,10 +75,12 @@ def learners(
     """Fill in what was left to "auto". Flexible models overfit unless the rows are split."""
     chosen = LINEAR
     if splitting:
-        last_steps = partial(finish, regressor is None)
-        within = {"riesz": within_riesz, "outcome": within_outcome}
+        recipe = current_recipe()
         chosen = Learners(
-            automatic_riesz, automatic_outcome, finish=last_steps, automatic_within=within
+            partial(automatic_riesz, recipe=recipe),
+            partial(automatic_outcome, recipe=recipe),
+            finish=partial(finish, recipe, regressor is None),
+            automatic_within={"riesz": within_riesz, "outcome": within_outcome},
         )
     if riesz is not None:
         chosen = chosen.with_riesz(riesz, riesz_name)
@@ -75,7 +89,9 @@ def learners(
     return chosen
 
 
-def finish(trusts_gamma: bool, rows: Rows, gamma: Nuisance, alpha: Nuisance) -> Finished:
+def finish(
+    recipe: Recipe, trusts_gamma: bool, rows: Rows, gamma: Nuisance, alpha: Nuisance
+) -> Finished:
     """Steps 3 to 5. They are settled on the training sample, and then applied to every row.
 
     A stage's many outcomes share one α, which is adjusted for their first principal component.
@@ -84,15 +100,21 @@ def finish(trusts_gamma: bool, rows: Rows, gamma: Nuisance, alpha: Nuisance) -> 
     leading = None if sample.y.ndim == 1 else principal_loadings(sample.y[:, sample.observed])[0]
     each, each_simplest = _blended_and_simplest(gamma.values, alpha.values, sample)
     blended, simplest = _as_one(leading, each), _as_one(leading, each_simplest)
+    covariates = Covariates.of(blended, recipe)
     if not trusts_gamma:
-        tilt = Tilt.fit(blended, to_tolerance=True)
+        tilt = Tilt.fit(blended, covariates, recipe)
         steps = _LastSteps(gamma.values, alpha.values, leading, tilt, tilt)
         return Finished(partial(_predictions, gamma.values, rows.remember(steps)))
-    free_tilt = Tilt.fit(blended)
+    free_tilt = Tilt.fit(blended, covariates, replace(recipe, balance_tolerance=False))
     free = replace(blended, alpha=free_tilt(blended))
-    limits = capping.choose_limits(free)
-    final_tilt = Tilt.fit(blended, limits, to_tolerance=True)
+    limits = capping.choose_limits(free) if recipe.weight_cap else None
+    final_tilt = Tilt.fit(blended, covariates, recipe, limits)
     final = replace(blended, alpha=final_tilt(blended))
+    shared_folds = unlearnt = 0.0
+    if recipe.fold_covariance:
+        shared_folds = fold_covariance.added_share(final, gamma.folds, widening_of(gamma))
+    if recipe.remaining_bias:
+        unlearnt = remainder.unlearnt_share(free, simplest, gamma, alpha, leading)
     steps = _LastSteps(
         gamma.values,
         alpha.values,
@@ -100,9 +122,9 @@ def finish(trusts_gamma: bool, rows: Rows, gamma: Nuisance, alpha: Nuisance) -> 
         free_tilt,
         final_tilt,
         limits=limits,
-        fold_covariance=fold_covariance.added_share(final, gamma.folds, widening_of(gamma)),
+        fold_covariance=shared_folds,
         noise=capping.forgone_noise(replace(each, alpha=free.alpha), limits),
-        unlearnt=remainder.unlearnt_share(free, simplest, gamma, alpha, leading),
+        unlearnt=unlearnt,
     )
     scorer = partial(_predictions, gamma.values, rows.remember(steps))
     cautions = remainder.leftover_cautions(_as_one(leading, scorer(sample)))

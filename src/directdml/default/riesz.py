@@ -10,19 +10,22 @@ import numpy as np
 
 from directdml.arrays.problem import Array, Predictor, Problem
 from directdml.arrays.rows import Rows
-from directdml.arrays.scaling import Scaler
 from directdml.arrays.splits import in_content_order
+from directdml.default.switches import Recipe
 from directdml.estimation.nuisance import Fitter, Models
 from directdml.learners.riesz.base import RieszLearner
 from directdml.learners.riesz.boosted import BoostedRiesz
 from directdml.models import constants
 from directdml.models.bases import Basis
 from directdml.models.dose import DoseModel
+from directdml.models.ridge import Components
 from directdml.models.selection import select
 from directdml.models.terms import union
+from directdml.models.wide import is_wide
 from directdml.risk.blending import BlendedDual, risks_and_shares
 from directdml.risk.divergences.generators import generator_for
 from directdml.risk.fitting import LinearFit
+from directdml.risk.linear import Choice
 from directdml.risk.points import Points
 from directdml.risk.representer import Representer
 
@@ -36,37 +39,42 @@ def _by_arm(problem: Problem) -> bool:
     return len(problem.arms) > 2 or bool(problem.missing_outcome.any()) or problem.floors.min() != 1
 
 
-def _rotate(scaler: Scaler, rotation: Array, x: Array) -> Array:
-    return scaler(x) @ rotation
+def _ridge_basis(sample: Problem) -> Basis:
+    """The columns or, if the rows are too few for them, their largest principal components."""
+    most = len(sample) // constants.ROWS_PER_COMPONENT
+    if sample.x.shape[1] <= most:
+        return Basis(np.asarray, sample.schema.names)
+    components = Components.principal(sample.x, sample.weight, most)
+    names = tuple(f"component {j + 1}" for j in range(components.width))
+    return Basis(components, names, prescaled=True)
 
 
 class _Ridge(Candidate):
-    """A ridge on the columns, with a penalty tuned once on the whole table."""
+    """A ridge on the columns, whose basis and penalty are chosen once, on the whole table."""
 
-    def __init__(self, penalties: Sequence[float] = ()) -> None:
-        self.penalties = penalties
+    def __init__(self, basis: Basis | None = None, choices: Sequence[Choice] = ()) -> None:
+        self.basis = basis
+        self.choices = choices
 
     def _fit(self, rows: Rows) -> LinearFit:
-        tuning_sample = rows.tuning_sample
-        basis = Basis(np.asarray, tuning_sample.schema.names)
-        if tuning_sample.x.shape[1] > len(tuning_sample) / constants.ROWS_PER_COMPONENT:
-            scaler = Scaler.fit(tuning_sample.x, tuning_sample.weight)
-            rotation = np.linalg.svd(scaler(tuning_sample.x), full_matrices=False)[2][
-                : len(tuning_sample) // constants.ROWS_PER_COMPONENT
-            ].T
-            names = tuple(f"component {j + 1}" for j in range(rotation.shape[1]))
-            basis = Basis(partial(_rotate, scaler, rotation), names, prescaled=True)
+        sample = rows.tuning_sample
         # A fold may lack the few missing outcomes for which each arm was given its own penalty.
-        by_arm = _by_arm(tuning_sample) or len(self.penalties) > 1
-        return LinearFit(rows, basis, self.generator_for(tuning_sample), by_arm=by_arm)
+        by_arm = _by_arm(sample) or len(self.choices) > 1
+        basis = self.basis or _ridge_basis(sample)
+        return LinearFit(rows, basis, self.generator_for(sample), by_arm=by_arm)
 
     def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
-        return _Ridge([c.penalty for c in self._fit(rows).choose("cv", rng)])
+        fit = self._fit(rows)
+        return _Ridge(fit.basis, fit.choose("cv", rng))
 
     def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
-        fit = self._fit(rows)
-        pairs = zip(fit.fixed(0.0), self.penalties, strict=True)
-        choices = [choice._replace(penalty=penalty, risk=0.0) for choice, penalty in pairs]
+        fit, choices = self._fit(rows), []
+        for constant, tuned in zip(fit.fixed(0.0), self.choices, strict=True):
+            # In a wide table each Newton step is dear, and the whole table's fit saves a few.
+            is_near = (
+                is_wide(*rows.tuning_sample.x.shape) and tuned.theta.size == constant.theta.size
+            )
+            choices.append(Choice(tuned.penalty, 0.0, tuned.theta if is_near else constant.theta))
         return fit.solve(choices, constants.RIESZ_TOLERANCE).confined(rows.tuning_sample)
 
 
@@ -212,13 +220,20 @@ def _fit_each(
     return fitted
 
 
-def riesz_candidates(rows: Rows, rng: np.random.Generator) -> Fitter:
-    """Tuning involves no outcome, so it is done once, on all the rows."""
-    members, boosting = linear_candidates(rows), None
+def riesz_candidates(rows: Rows, rng: np.random.Generator, recipe: Recipe) -> Fitter:
+    """Tuning involves no outcome, so it is done once, on all the rows.
+
+    A wide table gets no trees, which would spend most of their cuts on chance.
+    """
+    suited, boosting = linear_candidates(rows), None
+    wanted = {"ridge": recipe.alpha_ridge, "sparse": recipe.alpha_sparse}
+    members = {name: member for name, member in suited.items() if wanted[name]} or suited
     if rows.layout.learnt:
         rows = Rows.of(in_content_order(rows.gather()))
         members = {name: member.tuned(rows, rng) for name, member in members.items()}
-        if rows.tuning_sample.suits_trees and rows.tuning_sample.x.shape[1]:
+        sample = rows.tuning_sample
+        suits_trees = sample.suits_trees and sample.x.shape[1] and not is_wide(*sample.x.shape)
+        if recipe.alpha_boosting and suits_trees:
             boosting = _Boosting.tuned(
                 rows, [member.represent(rows, 0) for member in members.values()], rng
             )

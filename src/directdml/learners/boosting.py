@@ -80,14 +80,11 @@ class Trees:
     rounds: int
     constants: Array
     arms: tuple[int, ...]
-    further_columns: Predictor | None = None
 
     def __call__(self, x: Array) -> Array:
         values = np.tile(self.constants, (len(x), 1))
         if not self.rounds:
             return values
-        if self.further_columns is not None:
-            x = np.hstack([x, self.further_columns(x)])
         for a in self.arms:
             values[:, a] += self.booster.predict(
                 with_arm(x, a), num_iteration=self.rounds, raw_score=True, num_threads=1
@@ -100,7 +97,7 @@ class Sum:
     """Another fit, and trees for what it leaves, in their own `unit` for each outcome."""
 
     base: Predictor
-    trees: Trees
+    trees: Predictor
     unit: Array | float = 1.0
 
     def __call__(self, x: Array) -> Array:

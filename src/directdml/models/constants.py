@@ -1,7 +1,8 @@
-"""Every tuned number of the default learners, with its reason, in the order of the recipe.
+"""The tuned numbers of the default learners, with their reasons, in the order of the recipe.
 
-They live in this package, and not in `default`, because the general models use them too. Guards
-against rounding, such as 1e-12, stay beside the arithmetic that they protect.
+They live in this package, and not in `default`, because the general models use them too. The
+numbers of the solvers, the blends and the sampling stay beside the code that uses them, and so do
+guards against rounding, such as 1e-12.
 """
 
 from __future__ import annotations
@@ -17,6 +18,15 @@ TRAINING_ROWS = 30_000
 
 Their errors enter the estimate only as a product, and every row is still scored.
 """
+WIDE_COLUMNS, WIDE_PRODUCTS = 100, 5e7
+"""A table is wide if it has more columns than this, and its Gram matrix takes more products.
+
+That is from 224 columns at 1,000 rows, where three splits tuned fold by fold would take seconds.
+"""
+SCREENED_COLUMNS = 50
+"""The columns of a wide table that may bend, or that enter its trees, its links and its tilt."""
+MOST_UNKNOWNS, MOST_COLUMNS = 5000, 20_000
+"""The limits on the shorter side of a table, and on its columns. There a fit takes gigabytes."""
 
 # Forward selection of nonlinear terms.
 

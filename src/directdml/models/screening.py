@@ -21,7 +21,8 @@ class Lead(NamedTuple):
 def _best(weighted: Array, factors: Array) -> tuple[float, int, int]:
     """The largest squared t of any two factors' product, against each row's weighted residual."""
     inner = (factors.T * weighted) @ factors
-    squares = (factors.T**2 * weighted**2) @ factors**2
+    spread = factors**2 * np.abs(weighted)[:, None]
+    squares = spread.T @ spread
     scores = inner**2 / np.maximum(squares, 1e-20)
     first, second = np.unravel_index(scores.argmax(), scores.shape)
     return float(scores[first, second]), int(first), int(second)
@@ -32,7 +33,7 @@ def leads(factors: Array, weighted: Array, triples: bool) -> list[Lead]:
 
     Each is given only if it comes near the score that the best of its rivals would reach by chance.
     """
-    factors, weighted = factors[:, : constants.MOST_SCREENED], weighted.astype(np.float32)
+    weighted = weighted.astype(np.float32)
     factors, p = factors - factors.mean(axis=0), factors.shape[1]
     if p < 2:
         return []

@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from directdml.arrays.absorption import Absorption
-from directdml.arrays.problem import Array
+from directdml.arrays.problem import Array, take_rows
 from directdml.arrays.scaling import Scaler
 from directdml.arrays.splits import random_rows
 from directdml.compute.runtime import checkpoint
 from directdml.models import constants
 from directdml.models.screening import leads
 from directdml.models.terms import Atom, Product, Selection
+from directdml.models.wide import is_wide, promising_columns
 
 __all__ = ["Selection", "select"]
 
@@ -31,11 +32,18 @@ def _multiply(product: Product, u: Array) -> Array:
     return values
 
 
-def _dictionary(u: Array, residual: Array, steps: bool) -> list[Atom]:
+def _lines(u: Array) -> list[Atom]:
+    """A line for each column that varies. One with two values is zero at the lower."""
+    low, high = u.min(axis=0), u.max(axis=0)
+    origins = np.where(((u == low) | (u == high)).all(axis=0), low, 0.0).tolist()
+    return [Atom(j, "line", origins[j]) for j in np.flatnonzero(low < high).tolist()]
+
+
+def _shapes(u: Array, residual: Array, steps: bool) -> list[Atom]:
+    """The atoms that are not lines."""
     ordered, levels = np.sort(u, axis=0), np.array(constants.KNOTS)
     knots = ordered[(levels * len(u)).astype(int)]
-    distinct = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
-    wiggly = np.flatnonzero(distinct > 2)
+    curved = wiggly = np.flatnonzero(np.count_nonzero(np.diff(ordered, axis=0), axis=0) > 1)
     affordable = constants.MOST_CELLS // len(u) // (3 * len(levels))  # A step and two hinges each.
     room = np.clip(affordable, constants.FEWEST_CURVED, constants.MOST_CURVED)
     if len(wiggly) > room:
@@ -44,11 +52,6 @@ def _dictionary(u: Array, residual: Array, steps: bool) -> list[Atom]:
         signal = np.abs(centred) / np.sqrt(levels * (1 - levels))[:, None]
         wiggly = np.sort(wiggly[np.argsort(-signal.max(axis=0))[:room]])
     atoms = [
-        Atom(j, "line", float(ordered[0, j]) if distinct[j] == 2 else 0.0)
-        for j in np.flatnonzero(distinct > 1).tolist()
-    ]
-    curved = np.flatnonzero(distinct > 2)
-    atoms += [
         Atom(j, "vee", size)
         for j, size in zip(curved.tolist(), np.abs(u[:, curved]).mean(axis=0).tolist(), strict=True)
     ]
@@ -62,6 +65,15 @@ def _dictionary(u: Array, residual: Array, steps: bool) -> list[Atom]:
                 if knot > ordered[0, j]:
                     atoms += [Atom(j, "up", knot), Atom(j, "down", knot)]
     return atoms
+
+
+def _dictionary(u: Array, residual: Array, steps: bool) -> list[Atom]:
+    """Every column has its line. In a wide table, only the promising ones have other shapes."""
+    if not is_wide(*u.shape):
+        return _lines(u) + _shapes(u, residual, steps)
+    columns = promising_columns(u, residual, constants.SCREENED_COLUMNS)
+    shapes = _shapes(u[:, columns], residual, steps)
+    return _lines(u) + [atom._replace(column=int(columns[atom.column])) for atom in shapes]
 
 
 class _Search:
@@ -120,12 +132,16 @@ class _Search:
     def follow_leads(self, p: int) -> bool:
         """Add the parents of products with no main effects, if screening finds any that are new."""
         before, rows = len(self.parents), random_rows(len(self.u), constants.SCREENING_ROWS)
-        weighted = (self.residual * self.root)[rows]
+        weighted, screened = (self.residual * self.root)[rows], list[int]()
         for kinds, triples in ((("line", "vee"), False), (("line",), True), (("sign",), True)):
             places = [
                 k for k, atom in enumerate(self.atoms) if atom.kind in kinds and atom.column < p
             ]
-            for lead in leads(self.values[:, places][rows], weighted, triples):
+            places = places[: constants.MOST_SCREENED]
+            if places == screened and len(places) > constants.MOST_SCREENED_FOR_TRIPLES:
+                continue
+            screened = places
+            for lead in leads(take_rows(self.values.T[places].T, rows), weighted, triples):
                 self.add_parent(tuple(self.atoms[places[k]] for k in lead.factors), lead.rivals)
         return len(self.parents) > before
 
@@ -207,12 +223,16 @@ def select(
     groups: Array | None = None,
     most_terms: int = constants.MOST_TERMS,
     absorb: Absorption | None = None,
+    screening: bool = True,
 ) -> Selection:
     """Choose terms that predict y. Each arm has an intercept, and may have terms of its own."""
     scaler, (n, p) = Scaler.fit(x, weight), x.shape
     present = [] if arm is None else np.unique(arm).tolist()
     flags = [arm == a for a in present] if len(present) > 1 else []
-    u = np.asfortranarray(np.column_stack([scaler(x), *flags]))
+    u = np.empty((n, p + len(flags)), order="F")
+    u[:, :p] = scaler(x)
+    for j, flag in enumerate(flags, p):
+        u[:, j] = flag
     chosen: dict[Product, bool] = {}
     if p and np.ptp(y) > 0 and np.ptp(u[:, :p], axis=0).any():
         fixed = u[:, p:] if flags else np.ones((n, 1))
@@ -228,7 +248,7 @@ def select(
             if search.residual @ search.residual < 1e-10 * n:
                 break
             product = search.step(len(simple))
-            if product is None and search.follow_leads(p):
+            if product is None and screening and search.follow_leads(p):
                 product = search.step(len(simple))
             if product is None:
                 break

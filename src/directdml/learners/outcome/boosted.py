@@ -10,15 +10,16 @@ from directdml.arrays.splits import holdouts
 from directdml.learners.boosting import Parameters, Sum, Trees, binned, boost, with_arm
 from directdml.learners.outcome.components import principal_loadings
 from directdml.models import constants
+from directdml.models.wide import Composed
 
 
 def boost_residuals(
-    seen: Problem, base: Predictor, interactions: Predictor, rng: np.random.Generator
+    seen: Problem, base: Predictor, features: Predictor, rng: np.random.Generator
 ) -> Predictor:
     """Fit to rows that all have an outcome, and stop early on a held-out fifth of them.
 
-    The trees also see the `interactions` found so far, which they could not find one cut at a time.
-    Many outcomes share the trees of their residuals' first principal component.
+    The trees split on `features` of the regressors. Many outcomes share the trees of their
+    residuals' first principal component.
     """
     # Under fixed effects the loss is ‖M(Y − γ)‖², whose gradient is the absorbed error.
     absorb: Predictor = absorption_of(seen) if has_fixed_effects(seen) else np.asarray
@@ -37,9 +38,7 @@ def boost_residuals(
 
     size = constants.LARGE_TREES if len(seen) > constants.TREE_ROWS else constants.SMALL_TREES
     parameters: Parameters = {**size, **constants.TREE_LEAVES}
-    data = binned(with_arm(np.hstack([seen.x, interactions(seen.x)]), seen.arm), parameters)
+    data = binned(with_arm(features(seen.x), seen.arm), parameters)
     booster, history = boost(data, loss, parameters, constants.TREE_ROUNDS, constants.TREE_PATIENCE)
-    trees = Trees(
-        booster, int(np.argmin(history)), np.zeros(len(seen.arms)), tuple(seen.active), interactions
-    )
-    return Sum(base, trees, unit)
+    trees = Trees(booster, int(np.argmin(history)), np.zeros(len(seen.arms)), tuple(seen.active))
+    return Sum(base, Composed(trees, features), unit)

@@ -1,20 +1,46 @@
 """Ridge regression that tunes one penalty for each group of features, from Gram matrices.
 
 Each arm's slopes are a shared part plus a deviation of its own. The penalties maximise the
-marginal likelihood by MacKay's fixed point, λ = (degrees of freedom)·σ²/‖β‖², so the data decide
-how far the arms are pooled, with no inner cross-validation. Many outcomes share their penalties,
-relative to the noise of each, and so one factorisation serves them all.
+marginal likelihood by MacKay's (1992) fixed point, λ = (degrees of freedom)·σ²/‖β‖², so the data
+decide how far the arms are pooled, with no inner cross-validation. Many outcomes share their
+penalties, relative to the noise of each, and so one factorisation serves them all.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from directdml.arrays.problem import Array
-from directdml.errors import ConvergenceError
+from directdml.learners.outcome.equations import ArmBlock, Equations
 from directdml.learners.outcome.model import Moments
 from directdml.models import constants
+
+
+def _tuned(
+    equations: Equations, groups: Array, n: float, rounds: int, design_effect: float
+) -> Array:
+    """The penalty of each unknown in the last of `rounds` fits. An infinite one drops it."""
+    squares, total = equations.diagonal(), equations.outcome_squares()
+    labels = np.unique(groups, return_inverse=True)[1]
+    size = np.bincount(labels, squares) + 1e-12
+
+    def of_unknowns(of_groups: Array) -> Array:
+        of_groups = np.where(of_groups < constants.DROPPING_PENALTY * size, of_groups, np.inf)
+        return np.where(groups < 0, 1e-10 * squares, of_groups[labels])
+
+    penalties = of_unknowns(size * min(1.0, constants.STARTING_PENALTY_ROWS / n))
+    for _ in range(rounds - 1):
+        fit, live = equations.solve(penalties, with_variances=True), np.isfinite(penalties)
+        ridge, beta = penalties[live], fit.coef[:, live]
+        used = 1 - ridge * fit.variances[live]
+        rss = np.maximum(fit.penalised_squares - beta**2 @ ridge, 1e-12 * total)
+        noise = design_effect * rss / max(n - used.sum(), 1.0)
+        varies = noise > 0
+        signal = (1 / noise[varies]) @ beta[varies] ** 2 / max(varies.sum(), 1)
+        dof, norm = (np.bincount(labels[live], w, len(size)) for w in (used, signal))
+        update = np.where(norm > 0, dof / np.maximum(norm, 1e-200), np.inf)
+        penalties = of_unknowns(np.maximum(update, 1e-9 * size))
+    return penalties
 
 
 def evidence_ridge(
@@ -25,59 +51,55 @@ def evidence_ridge(
     design_effect: float = 1.0,
 ) -> Array:
     """A row of coefficients for each outcome. These come last in `gram`. Group −1 is not shrunk."""
-    k = len(groups)
-    matrix, right, total = gram[:k, :k], gram[k:, :k], gram.diagonal()[k:]
-    coef, free = np.zeros(right.shape), groups < 0
-    labels = np.unique(groups, return_inverse=True)[1]
-    size = np.bincount(labels, matrix.diagonal()) + 1e-12
-    penalty = size * min(1.0, constants.STARTING_PENALTY_ROWS / n)
-    for _ in range(rounds):
-        live = np.flatnonzero(free | (penalty < constants.DROPPING_PENALTY * size)[labels])
-        ridge = np.where(free, 1e-10 * matrix.diagonal(), penalty[labels])[live]
-        system = matrix.copy() if len(live) == k else matrix.take(live, 0).take(live, 1)
-        system.flat[:: len(live) + 1] += ridge
-        factor, failed = dpotrf(system.T, lower=True, overwrite_a=True)
-        if failed:
-            raise ConvergenceError("The outcome regression's equations could not be solved.")
-        inverse = dtrtri(factor, lower=True, overwrite_c=True)[0]
-        coef[:] = 0.0
-        coef[:, live] = beta = (right[:, live] @ inverse.T) @ inverse
-        used = 1 - ridge * np.einsum("ij,ij->j", inverse, inverse)
-        rss = np.maximum(total - (coef * right).sum(axis=1) - beta**2 @ ridge, 1e-12 * total)
-        noise = design_effect * rss / max(n - used.sum(), 1.0)
-        varies = noise > 0
-        signal = (1 / noise[varies]) @ beta[varies] ** 2 / max(varies.sum(), 1)
-        dof, norm = (np.bincount(labels[live], w, len(size)) for w in (used, signal))
-        update = np.where(norm > 0, dof / np.maximum(norm, 1e-200), np.inf)
-        penalty = np.maximum(update, 1e-9 * size)
-    return coef
+    equations = Equations(gram, len(groups))
+    return equations.solve(_tuned(equations, groups, n, rounds, design_effect)).coef
+
+
+class PooledRidge:
+    """The ridge regression of all the arms that have rows.
+
+    `shared` and `own` give each feature's group, for its shared slope and for the arms'
+    deviations. A feature with `own` −1 has no deviations. The unknowns are each arm's intercept,
+    the shared slopes, and then each arm's deviations.
+    """
+
+    def __init__(self, moments: Moments, shared: Array, own: Array) -> None:
+        self.moments, self.arms = moments, np.flatnonzero(moments.counts)
+        n_arms, self.width = len(self.arms), len(shared)
+        self.varying = np.flatnonzero(own >= 0) if n_arms > 1 else np.zeros(0, int)
+        size = n_arms + self.width + moments.level.size
+        gram, blocks, groups = np.zeros((size, size)), [], [np.full(n_arms, -1), shared]
+        for i, a in enumerate(self.arms):
+            sums = moments.grams[a]
+            gram[n_arms:, n_arms:] += sums[1:, 1:]
+            gram[i, i], gram[i, n_arms:], gram[n_arms:, i] = sums[0, 0], sums[0, 1:], sums[0, 1:]
+            products = np.zeros((len(self.varying), size))
+            products[:, i] = sums[1 + self.varying, 0]
+            products[:, n_arms:] = sums[1 + self.varying, 1:]
+            blocks.append(ArmBlock(products, n_arms + self.varying))
+            groups.append(own[self.varying] + (i + 1) * (self.width + 2))
+        self.equations = Equations(gram, n_arms + self.width, tuple(blocks))
+        self.groups = np.concatenate(groups)
+
+    def tuned_penalties(self, rounds: int = constants.EVIDENCE_ROUNDS) -> Array:
+        """One for each unknown. They are noise over prior variance, so they suit other rows too."""
+        n_rows = self.moments.counts.sum()
+        return _tuned(self.equations, self.groups, n_rows, rounds, self.moments.design_effect)
+
+    def coefficients(self, penalties: Array) -> Array:
+        """One column for each arm, as `LinearRegression` holds them."""
+        solution, n_arms = self.equations.solve(penalties).coef, len(self.arms)
+        intercepts, slopes, deviations = np.split(solution, [n_arms, n_arms + self.width], axis=1)
+        coef = np.zeros((len(solution), 1 + self.width, len(self.moments.counts)))
+        for i, deviation in enumerate(np.split(deviations, n_arms, axis=1)):
+            coef[:, 0, self.arms[i]], coef[:, 1:, self.arms[i]] = intercepts[:, i], slopes
+            coef[:, 1 + self.varying, self.arms[i]] += deviation
+        return coef if self.moments.level.ndim else coef[0]
 
 
 def pooled_ridge(
     moments: Moments, shared: Array, own: Array, rounds: int = constants.EVIDENCE_ROUNDS
 ) -> Array:
-    """One column of coefficients for each arm, as `LinearRegression` holds them.
-
-    `shared` and `own` give each feature's group, for its shared slope and for the arms'
-    deviations. A feature with `own` −1 has no deviations.
-    """
-    arms, k, outcomes = np.flatnonzero(moments.counts), len(shared), np.arange(moments.level.size)
-    varying = np.flatnonzero(own >= 0) if len(arms) > 1 else np.zeros(0, int)
-    # The unknowns are each arm's intercept, the shared slopes, and then each arm's deviations.
-    size = len(arms) * (1 + len(varying)) + k
-    gram = np.zeros((size + len(outcomes), size + len(outcomes)))
-    groups, deviations = [np.full(len(arms), -1), shared], []
-    picked = np.concatenate([np.arange(1 + k), 1 + varying, 1 + k + outcomes])
-    slopes = len(arms) + np.arange(k)
-    for i, a in enumerate(arms):
-        deviations.append(len(arms) + k + i * len(varying) + np.arange(len(varying)))
-        place = np.concatenate([[i], slopes, deviations[i], size + outcomes])
-        gram[np.ix_(place, place)] += moments.grams[a].take(picked, 0).take(picked, 1)
-        groups.append(own[varying] + (i + 1) * (k + 2))
-    n = moments.counts.sum()
-    solution = evidence_ridge(gram, np.concatenate(groups), n, rounds, moments.design_effect)
-    coef = np.zeros((len(outcomes), 1 + k, len(moments.counts)))
-    for i, a in enumerate(arms):
-        coef[:, 0, a], coef[:, 1:, a] = solution[:, i], solution[:, slopes]
-        coef[:, 1 + varying, a] += solution[:, deviations[i]]
-    return coef if moments.level.ndim else coef[0]
+    """The coefficients of a `PooledRidge` that is tuned on its own rows."""
+    ridge = PooledRidge(moments, shared, own)
+    return ridge.coefficients(ridge.tuned_penalties(rounds))

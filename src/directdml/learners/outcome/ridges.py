@@ -3,33 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from directdml.arrays.problem import Array, Problem
+from directdml.arrays.problem import Array, Predictor, Problem
 from directdml.arrays.rows import Rows
 from directdml.arrays.scaling import Scaler
 from directdml.arrays.splits import design_effect
-from directdml.learners.outcome.evidence import pooled_ridge
-from directdml.learners.outcome.model import Features, LinearRegression, Moments
+from directdml.learners.outcome.evidence import PooledRidge
+from directdml.learners.outcome.model import LinearRegression, Moments
 from directdml.models import constants
+from directdml.models.ridge import Components
 from directdml.models.terms import Selection
 
 
-def _components(scaler: Scaler, rotation: Array | None, x: Array) -> Array:
-    return scaler(x) if rotation is None else scaler(x) @ rotation
+def linear_features(seen: Problem) -> Components:
+    """Standardised columns or, with more columns than rows, all their principal components.
 
-
-def linear_features(seen: Problem) -> Features:
-    """Standardised columns or, with more columns than rows, their principal components."""
-    scaler, rotation = Scaler.fit(seen.x, seen.weight), None
+    On these rows, a ridge on the components is the ridge on the columns, solved in the dual.
+    """
     if seen.x.shape[1] > len(seen):
-        u = scaler(seen.x)
-        values, vectors = np.linalg.eigh(u @ u.T)
-        real = values > 1e-9 * values.max()
-        rotation = u.T @ vectors[:, real] / np.sqrt(values[real])
-    return partial(_components, scaler, rotation)
+        return Components.principal(seen.x, seen.weight, len(seen))
+    return Components(Scaler.fit(seen.x, seen.weight))
 
 
 def _penalty_groups(seen: Problem, width: int) -> Array:
@@ -57,15 +52,14 @@ def _curves(seen: Problem, selection: Selection) -> list[tuple[int, Array, Array
 
 
 @dataclass(frozen=True)
-class _Terms:
-    """The linear features, the selected terms, and smooth bumps along each curved column."""
+class _NonlinearTerms:
+    """The selected terms, and smooth bumps along each curved column."""
 
-    linear: Features
     selection: Selection
     curves: list[tuple[int, Array, Array]]
 
     def __call__(self, x: Array) -> Array:
-        columns = [self.linear(x).T, self.selection(x).T]
+        columns = [self.selection(x).T]
         for j, centres, widths in self.curves:
             exponent = np.square((x[:, j] - centres[:, None]) / widths[:, None])
             exponent *= -0.5
@@ -75,50 +69,57 @@ class _Terms:
 
 
 @dataclass(frozen=True)
+class _SparseFit:
+    lines: LinearRegression
+    nonlinear: LinearRegression
+
+    def __call__(self, x: Array) -> Array:
+        return self.lines(x) + self.nonlinear(x)
+
+
+@dataclass(frozen=True)
 class Ridges:
     """Ridge alone, and ridge beside the selected terms, where each of those has its own penalty.
 
-    Both are solved from the Gram matrices of `terms`, whose first `n_linear` are the columns.
-    `shared` and `own` are the penalty groups that `pooled_ridge` takes.
+    Both are solved from the Gram matrices of `terms`, which `scaler` standardises. `shared` and
+    `own` are the penalty groups that `PooledRidge` takes. `penalties` are those of the plain and
+    of the sparse ridge. Without them, each fit tunes its own.
     """
 
-    terms: _Terms
+    linear: Components
+    nonlinear: _NonlinearTerms
     scaler: Scaler
-    n_linear: int
     shared: Array
     own: Array
+    penalties: tuple[Array, Array] | tuple[None, None] = (None, None)
 
     @staticmethod
-    def of(seen: Problem, selection: Selection) -> Ridges:
-        terms = _Terms(linear_features(seen), selection, _curves(seen, selection))
-        p, k = terms.linear(seen.x[:1]).shape[1], len(selection.products)
+    def of(seen: Problem, selection: Selection, with_curves: bool = True) -> Ridges:
+        linear = linear_features(seen)
+        nonlinear = _NonlinearTerms(selection, _curves(seen, selection) if with_curves else [])
+        p, k = linear.width, len(selection.products)
         lines = _penalty_groups(seen, p)
         first_free = 2 + lines.max(initial=0)
         singles = first_free + np.arange(k)
-        bumps_per_curve = [len(centres) for _, centres, _ in terms.curves]
-        curves = np.repeat(first_free + k + np.arange(len(terms.curves)), bumps_per_curve)
+        bumps_per_curve = [len(centres) for _, centres, _ in nonlinear.curves]
+        curves = np.repeat(first_free + k + np.arange(len(nonlinear.curves)), bumps_per_curve)
         spread = Scaler.fit(selection(seen.x), seen.weight)
         scaler = Scaler.identity(p + k + len(curves))
         scaler.centre[p : p + k], scaler.scale[p : p + k] = spread.centre, spread.scale
         has_room = constants.ROWS_PER_ARM_SLOPE * p <= len(seen)
         own_lines = lines.copy() if has_room else np.full(p, -1)
-        if p == seen.x.shape[1]:
+        if linear.rotation is None:
             lines[list(seen.schema.unshrunk)] = -1
         shared = np.concatenate([lines, singles, curves])
         own = np.concatenate([own_lines, np.where(selection.varies, singles, 1), curves])
-        return Ridges(terms, scaler, p, shared, own)
+        return Ridges(linear, nonlinear, scaler, shared, own)
 
-    def sparse(self, moments: Moments) -> LinearRegression:
-        return moments.regression(pooled_ridge(moments, self.shared, self.own))
+    @property
+    def selection(self) -> Selection:
+        return self.nonlinear.selection
 
-    def plain(self, moments: Moments) -> LinearRegression:
-        p = self.n_linear
-        kept = np.r_[: 1 + p, -moments.level.size : 0]
-        grams = moments.grams.take(kept, 1).take(kept, 2)
-        moments = replace(
-            moments, features=self.terms.linear, scaler=Scaler.identity(p), grams=grams
-        )
-        return moments.regression(pooled_ridge(moments, self.shared[:p], self.own[:p]))
+    def terms(self, x: Array) -> Array:
+        return np.concatenate([self.linear(x).T, self.nonlinear(x).T]).T
 
     def moments(self, rows: Rows, seen: Problem) -> Moments:
         """The sums over `rows`. A first fit's residuals on `seen` say what a cluster is worth."""
@@ -128,3 +129,40 @@ class Ridges:
         residuals = seen.weight * (seen.y - seen.evaluate_observed(self.sparse(moments)))
         effects = [design_effect(residual, seen.groups) for residual in np.atleast_2d(residuals)]
         return replace(moments, design_effect=float(np.mean(effects)))
+
+    def tuned(self, moments: Moments) -> Ridges:
+        """With the penalties that suit these sums, so that later fits take a single solve."""
+        plain, sparse = self._plain_ridge(moments), PooledRidge(moments, self.shared, self.own)
+        return replace(self, penalties=(plain.tuned_penalties(), sparse.tuned_penalties()))
+
+    def plain(self, moments: Moments) -> Predictor:
+        return self._lines(moments, _solved(self._plain_ridge(moments), self.penalties[0]))
+
+    def sparse(self, moments: Moments) -> Predictor:
+        coef = _solved(PooledRidge(moments, self.shared, self.own), self.penalties[1])
+        p = self.linear.width
+        of_terms = coef[..., p:, :].copy()
+        of_terms[..., 0, :] = 0.0  # The lines have the intercept.
+        scaler = Scaler(self.scaler.centre[p:], self.scaler.scale[p:])
+        nonlinear = LinearRegression(self.nonlinear, scaler, of_terms)
+        return _SparseFit(self._lines(moments, coef[..., : 1 + p, :]), nonlinear)
+
+    def _plain_ridge(self, moments: Moments) -> PooledRidge:
+        p = self.linear.width
+        kept = np.r_[: 1 + p, -moments.level.size : 0]
+        of_lines = replace(moments, grams=moments.grams.take(kept, 1).take(kept, 2))
+        return PooledRidge(of_lines, self.shared[:p], self.own[:p])
+
+    def _lines(self, moments: Moments, coef: Array) -> LinearRegression:
+        intercepts = coef[..., :1, :] + moments.level[..., None, None]
+        slopes = self.linear.slopes_of_columns(coef[..., 1:, :])
+        return LinearRegression(
+            np.asarray, self.linear.scaler, np.concatenate([intercepts, slopes], -2)
+        )
+
+
+def _solved(ridge: PooledRidge, penalties: Array | None) -> Array:
+    """Penalties from rows that lacked an arm are for other unknowns, and are tuned again."""
+    if penalties is None or len(penalties) != len(ridge.groups):
+        penalties = ridge.tuned_penalties()
+    return ridge.coefficients(penalties)
