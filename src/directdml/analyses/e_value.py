@@ -58,7 +58,7 @@ def e_value(ratio: Estimate) -> EValues:
             f"An E-value is of one risk ratio, as {call('risk_ratio')} gives. Of a set of ratios, "
             "choose one by its label."
         )
-    if getattr(ratio, "_of_odds", False):
+    if ratio._of_odds:
         raise DataError(
             "An odds ratio overstates the risk ratio unless the outcome is rare, and so would its "
             f"E-value. Use {call('risk_ratio')}."

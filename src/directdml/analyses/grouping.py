@@ -154,13 +154,19 @@ def read_grouping(fits: Sequence[Fit], name: object, bins: BinsOption) -> Groupi
     The quantiles are those of every row, unless the rows cannot be brought to one place.
     """
     column, n_rows = baseline_column(fits[0], name, "subgroups"), fits[0].study.n_positions
-    reader = _reader_if_needed(_values(fits[0], column, None).total(_summary), column, bins)
+    summary = _values(fits[0], column, None).total(_summary)
+    # Numbers that the fit read as names, such as those of sites, are cut only if the user asks.
+    are_names = bins is None and (
+        column in fits[0].study.label_columns or summary.holds_padded_codes
+    )
+    reader = None if are_names else _reader_if_needed(summary, column, bins)
     tables = [_values(fit, column, reader) for fit in fits]
     survey = partial(_distinct_and_sample, (tables[0].most_units or n_rows) / n_rows)
     some_values, samples = zip(*(each for t in tables for each in t.each(survey)), strict=True)
     distinct, sample = pd.concat(some_values).drop_duplicates(), pd.concat(samples)
     grouping = Grouping(column, reader, None, Levels.of([]), has_missing=True)
-    if bins is not None or (is_quantity(distinct) and len(distinct) > MOST_UNCUT_VALUES):
+    has_many_values = is_quantity(distinct) and len(distinct) > MOST_UNCUT_VALUES
+    if bins is not None or (has_many_values and not are_names):
         if not is_quantity(distinct):
             raise DataError(f"Column {column!r} holds labels, so it cannot be cut into bins.")
         grouping = replace(grouping, edges=bins)

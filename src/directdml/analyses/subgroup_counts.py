@@ -13,7 +13,7 @@ from directdml.arrays.problem import Array, Problem
 from directdml.errors import DataError
 from directdml.estimation.fit import Fit
 from directdml.inference.scores import Subgroups
-from directdml.study.capabilities import Arms, Lacks
+from directdml.study.capabilities import Arms
 from directdml.tables.chunks import Chunk
 
 Codes = tuple[Array, Array]
@@ -88,11 +88,14 @@ def fewest_rows(fit: Fit, place: int, groups: Subgroups) -> Array:
     if capabilities.bind_subgroup is not None:
         # The subgroup's own fit checks its arms.
         return group_sizes(groups)
-    if not isinstance(capabilities.arms, Lacks):
-        counts = arm_counts(fit, capabilities.arms, place, groups)
-        return np.asarray(counts[["population", "treated_rows", "control_rows"]].min(axis=1))
-    rows = fit.rows(fit.query.stages[0])
-    fewest = rows.parts.zip(groups.codes).total(partial(_rows_by_arm, groups.count)).min(axis=0)
+    arms, rows = capabilities.arms, fit.rows(fit.query.stages[0])
+    by_arm = rows.parts.zip(groups.codes).total(partial(_rows_by_arm, groups.count))
+    fewest = by_arm.min(axis=0)
+    if isinstance(arms, Arms):
+        counts = arm_counts(fit, arms, place, groups)
+        of_pair = counts[["population", "treated_rows", "control_rows"]].to_numpy().min(axis=1)
+        # One arm's effect against the control does not need the rows of the other arms.
+        return np.asarray(of_pair if len(arms.pairs) > 1 else np.minimum(fewest, of_pair))
     if fit.query.description.null is not None:
         # A slope has no arms to count, but is not identified where its cause never changes.
         for role in ("treatment", "instrument"):

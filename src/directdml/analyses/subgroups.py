@@ -26,7 +26,7 @@ from directdml.estimation.fit import Fit
 from directdml.inference.influence import Influence
 from directdml.inference.intervals import Estimates
 from directdml.inference.scores import Scores, Subgroups
-from directdml.study.capabilities import Arms, Lacks
+from directdml.study.capabilities import Arms
 from directdml.study.estimand import Answer
 
 Scale = Literal["difference", "ratio"]
@@ -64,6 +64,20 @@ class _Estimated:
     numbers: list[Influence | None]
     means: tuple[float, ...] = (np.nan, np.nan)
     cautions: tuple[Caution, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Column:
+    """One column's subgroups. `numbers` run over the picks, and within each over the levels.
+
+    `fewest` counts the rows of each level's smallest arm, and `arms` is the table of the arms.
+    """
+
+    grouping: Grouping
+    numbers: Influence
+    fewest: Array
+    cautions: list[tuple[Caution, ...]]
+    arms: pd.DataFrame
 
 
 def _in_or_out(group: int, codes: subgroup_counts.Codes) -> subgroup_counts.Codes:
@@ -170,87 +184,114 @@ class SubgroupAnalysis:
             axis=1, key=lambda names: names.str.startswith("control"), kind="stable"
         )
 
-    def of_column(self, grouping: Grouping) -> Answer:
-        """Its numbers are labelled by pick and then by level. Its note is the table of the arms."""
-        column, levels, groups = grouping.column, grouping.labels, grouping.of(self.fit)
-        subgroup_counts.require_constant_within_units(self.fit, column, groups)
+    def _fewest_rows(self, groups: Subgroups) -> Array:
+        """For each pick and group. Picks that compare the same arms are counted once."""
         arms = self.fit.query.capabilities.arms
-        by_pair = not isinstance(arms, Lacks) and len(arms.pairs) > 1
+        by_pair = isinstance(arms, Arms) and len(arms.pairs) > 1
         places = [pick.place(self.fit) if by_pair else 0 for pick in self.picks]
         counted = {k: subgroup_counts.fewest_rows(self.fit, k, groups) for k in set(places)}
-        fewest = np.array([counted[place] for place in places])
-        estimated = [self._checked(groups, g, fewest[:, g] > 0) for g in range(groups.count)]
+        return np.array([counted[place] for place in places])
 
+    def _of_column(self, grouping: Grouping) -> _Column:
+        groups = grouping.of(self.fit)
+        subgroup_counts.require_constant_within_units(self.fit, grouping.column, groups)
+        fewest = self._fewest_rows(groups)
+        estimated = [self._checked(groups, g, fewest[:, g] > 0) for g in range(groups.count)]
         each = [group.numbers[k] for k in range(len(self.picks)) for group in estimated]
-        known = np.flatnonzero([number is not None for number in each])
-        subject = f"The subgroups {{}} of {column!r}"
-        cautions = _shared_cautions(column, levels, estimated, self.everyone.cautions)
-        cautions += support_cautions(subject, levels, fewest.min(axis=0), "and so no estimate")
+        cautions = [group.cautions for group in estimated]
         usable = next((number for number in each if number is not None), None)
         if usable is None:
-            cause = cautions[-1] if fewest.any() else "None has rows in every arm or sample."
-            raise DataError(f"No subgroup of {column!r} has an estimate. {cause}")
+            causes = [str(group[-1]) for group in cautions if group]
+            raise DataError(
+                f"No subgroup of {grouping.column!r} has an estimate. "
+                + (causes[0] if causes else "None has rows in every arm or sample.")
+            )
         numbers = Influence.join([_missing(usable) if n is None else n for n in each])
+        # A missing number has no rows behind it, and a refitted one counts only some of them.
+        is_refitted = self.fit.query.capabilities.bind_subgroup is not None
         sizes = np.resize(subgroup_counts.group_sizes(groups), len(each))
-        counts = [size if n is None else n.counts[0] for n, size in zip(each, sizes, strict=True)]
-        numbers = replace(numbers, counts=np.array(counts))
+        counts = np.where(np.isnan(numbers.estimate) | is_refitted, sizes, numbers.counts)
+        arms = self._arm_table(groups, estimated)
+        return _Column(
+            grouping, replace(numbers, counts=counts), fewest.min(axis=0), cautions, arms
+        )
 
-        labels: list[Hashable] = [(pick.label, level) for pick in self.picks for level in levels]
-        names = levels if len(self.picks) == 1 else labels
-        cautions += interval_cautions(numbers.labelled(names, str(column)).take(known))
-        cautions += _unadjusted_cautions(self.fit, column)
-        notes = {"arms": self._arm_table(groups, estimated).to_dict("list")}
-        return Answer(numbers.labelled(labels), notes=notes, cautions=tuple(cautions))
+    def _cautions(self, columns: Sequence[_Column]) -> tuple[Caution, ...]:
+        """Each caution once, with the subgroups that it touches."""
+        levels, axis = columns[0].grouping.labels, str(columns[0].grouping.column)
+        subject = f"The subgroups {{}} of {columns[0].grouping.column!r}"
+        if len(columns) > 1:
+            groupings = [each.grouping for each in columns]
+            levels = [f"{each.column} = {level}" for each in groupings for level in each.labels]
+            axis, subject = "the subgroups", "The subgroups {}"
+        of_levels = [cautions for each in columns for cautions in each.cautions]
+        cautions = _shared_cautions(axis, levels, of_levels, self.everyone.cautions)
+        fewest = np.concatenate([each.fewest for each in columns])
+        cautions += support_cautions(subject, levels, fewest, "and so no estimate")
+        if len(self.picks) > 1:
+            levels = [f"{level} at {pick.label}" for pick in self.picks for level in levels]
+        numbers = Influence.join([each.numbers for each in columns]).labelled(levels, axis)
+        cautions += interval_cautions(numbers.take(np.flatnonzero(~np.isnan(numbers.estimate))))
+        named = [each.grouping.column for each in columns]
+        return (*cautions, *_unadjusted_cautions(self.fit, named))
+
+    def of_column(self, grouping: Grouping) -> Answer:
+        """Every pick in each group of one column, labelled by pick and then by level."""
+        column = self._of_column(grouping)
+        labels = [(pick.label, level) for pick in self.picks for level in grouping.labels]
+        return Answer(column.numbers.labelled(labels), cautions=self._cautions([column]))
 
     def of_columns(self, groupings: Sequence[Grouping]) -> Answer:
         """The one pick in every subgroup, labelled by column and level, and in the whole table.
 
         The note "arms" has a row for each subgroup, and a last one for the whole table.
         """
-        answers = [self.of_column(grouping) for grouping in groupings]
+        columns = [self._of_column(grouping) for grouping in groupings]
         labels = [(grouping.column, level) for grouping in groupings for level in grouping.labels]
-        numbers = Influence.join([answer.numbers for answer in answers])
-        tables = [pd.DataFrame(answer.notes["arms"]) for answer in answers]
-        everyone = tables[0].sum().to_frame().T
+        numbers = Influence.join([column.numbers for column in columns])
+        everyone = columns[0].arms.sum().to_frame().T
         if self.arms is not None:
             everyone[["treated_mean", "control_mean"]] = [self.everyone.means]
+        arms = pd.concat([*(column.arms for column in columns), everyone])
         (overall,) = self.everyone.numbers
         return Answer(
             numbers.labelled(labels, "column", "level"),
             parts={} if overall is None else {"overall": overall.labelled([None])},
-            notes={
-                "arms": pd.concat([*tables, everyone]).to_dict("list"),
-                "n": int(answers[0].numbers.counts.sum()),
-            },
-            cautions=tuple(caution for answer in answers for caution in answer.cautions),
+            notes={"arms": arms.to_dict("list"), "n": int(columns[0].numbers.counts.sum())},
+            cautions=self._cautions(columns),
         )
 
 
 def _shared_cautions(
-    column: Hashable, levels: list[Hashable], estimated: list[_Estimated], told: Sequence[Caution]
+    axis: str,
+    levels: list[Hashable],
+    of_levels: list[tuple[Caution, ...]],
+    told: Sequence[Caution],
 ) -> list[Caution]:
-    """The subgroups' cautions. One that several share is given once, unless it was already told."""
+    """A caution that several subgroups share is given once, unless the whole table's was too."""
     alike: dict[str, tuple[Caution, list[Hashable]]] = {}
-    for level, group in zip(levels, estimated, strict=True):
-        for caution in group.cautions:
+    for level, cautions in zip(levels, of_levels, strict=True):
+        for caution in cautions:
             if str(caution) not in map(str, told):
                 alike.setdefault(str(caution), (caution, []))[1].append(level)
     return [
-        reworded(caution, f"For {column} {listing(dict.fromkeys(touched))}: {caution}")
+        reworded(caution, f"For {axis} {listing(dict.fromkeys(touched))}: {caution}")
         for caution, touched in alike.values()
     ]
 
 
-def _unadjusted_cautions(fit: Fit, column: Hashable) -> list[Caution]:
+def _unadjusted_cautions(fit: Fit, columns: list[Hashable]) -> list[Caution]:
     """A subgroup that is fitted afresh is adjusted within itself, whatever the covariates are."""
     absorbed = [factor.column for factor in fit.study.fixed_effects]
-    is_adjusted = column in (*fit.query.stages[0].covariates, *absorbed)
-    if is_adjusted or fit.query.capabilities.bind_subgroup is not None:
+    others = [each for each in columns if each not in (*fit.query.stages[0].covariates, *absorbed)]
+    if not others or fit.query.capabilities.bind_subgroup is not None:
         return []
+    is_one = len(others) == 1
     return [
         EstimationWarning(
-            f"{column!r} is not a covariate, so nothing was adjusted within its groups. "
-            "Add it to the covariates if it may affect the treatment.",
+            f"{listing(others)} {'is not a covariate' if is_one else 'are not covariates'}, so "
+            "nothing was adjusted within the groups. Add any column that may affect the treatment "
+            "to the covariates.",
             code="not-adjusted-for",
         )
     ]

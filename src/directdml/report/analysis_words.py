@@ -51,9 +51,7 @@ def _arm_names(fit: Fit, arms: Arms, pick: Pick) -> dict[str, str]:
     stage = next(stage for stage in fit.query.stages if stage.name == arms.stage)
     pair, labels = arms.pair(pick.place(fit)), [arm.label for arm in stage.rows.layout.arms]
     column = stage.functional.treatment
-    if len(labels) > 2 and "time" in fit.study.columns:
-        return {"treated": "Treated", "control": "Control"}
-    treated, control = (f"{column} = {labels[code]}" for code in pair)
+    treated, control = (f"{column} = {labels[k]}" if column else labels[k] for k in pair)
     return {"treated": treated, "control": control}
 
 

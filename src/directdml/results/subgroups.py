@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,20 @@ NOT_ESTIMABLE = "not estimable"
 
 def _one_line(label: object) -> str:
     return plots.tick_labels([label])[0].replace("\n", " ").replace(r"\$", "$")
+
+
+_NUMERIC_BIN = re.compile(r"\((-?[\d.e+-]+|-inf), (-?[\d.e+-]+|inf)\]")
+
+
+def _level_text(level: object, is_first: bool) -> str:
+    """A bin as a journal prints it. A stored result has only the bin's text, so that is read."""
+    edges = _NUMERIC_BIN.fullmatch(str(level))
+    if edges is None:
+        return _one_line(level)
+    low, high = (words.label_text(float(edge)) for edge in edges.groups())
+    if is_first:
+        return f"≤ {high}"
+    return f"> {low}" if high == "inf" else f"> {low} to {high}"
 
 
 class SubgroupResult(ResultSet):
@@ -96,7 +111,7 @@ class SubgroupResult(ResultSet):
         if arms.empty:
             return ["Rows"]
         counts = "events/rows" if "treated_events" in arms else "rows"
-        return [f"{_one_line(names[arm])}\n{counts} ({names['value']})" for arm in ARMS]
+        return [f"{_one_line(names[arm])}\n{counts} (adj. {names['value']})" for arm in ARMS]
 
     def _arm_cells(self, n_rows: Sequence[int]) -> list[list[str]]:
         """For each subgroup and then the whole table, what stands under `_arm_headings`."""
@@ -136,7 +151,7 @@ class SubgroupResult(ResultSet):
             tested = ["", words.p_text(p)]
             lines.append(forest.Line(_one_line(column), (), tested, is_heading=True))
             for k in places:
-                level = _one_line(table.index[k][1])
+                level = _level_text(table.index[k][1], k == places[0])
                 lines.append(line(level, k, ends.iloc[k].tolist(), table["n"].iloc[k]))
         if overall is not None:
             numbers = overall.estimate, *overall.conf_int()

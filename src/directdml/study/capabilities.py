@@ -45,10 +45,18 @@ RELIES_ON_INSTRUMENT = Lacks(
 TARGET_HAS_NO_OUTCOMES = Lacks("the target's rows have no outcomes, so none has a score of its own")
 
 
+class LackingError(DataError):
+    """An analysis was asked of a question that cannot give it, for the `reason` that it keeps."""
+
+    reason = ""
+
+
 def require(given: Given | Lacks, estimand: object, what: str) -> Given:
     """What was declared, or a refusal with its reason. `what` follows "has no"."""
     if isinstance(given, Lacks):
-        raise DataError(f"{type(estimand).__name__} has no {what}, because {given.reason}.")
+        error = LackingError(f"{type(estimand).__name__} has no {what}, because {given.reason}.")
+        error.reason = given.reason
+        raise error
     return given
 
 
@@ -157,6 +165,21 @@ def row_effects_from(repeats: list[Predictions]) -> RowEffects:
 
 def _arm_means(stage: str, arms: tuple[int, int], scores: Scores) -> list[Influence]:
     return [scores.arm_mean(stage, arm) for arm in arms]
+
+
+def _seen_and_counterfactual(stage: str, arm: int, scores: Scores) -> list[Influence]:
+    seen, effect = scores.arm_mean(stage, arm), scores.mean(stage)
+    return [seen, Influence.join([seen, effect]).linear(np.array([[1.0, -1.0]]))]
+
+
+def of_effect_on_one_arm(stage: Stage, treated: int, control: int) -> Capabilities:
+    """For an effect on the rows of one arm, which several other arms serve to estimate.
+
+    That arm's mean without the treatment is the mean that it had, less the effect.
+    """
+    means = partial(_seen_and_counterfactual, stage.name, treated)
+    arms = Arms(means, stage.name, ((treated, control),), has_binary_outcome(stage))
+    return replace(of_linear_functional(stage), arms=arms)
 
 
 def _row_effects(stage: str, scores: Scores) -> list[RowEffects]:
