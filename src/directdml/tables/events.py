@@ -30,7 +30,7 @@ def _words_of(name: Hashable) -> str:
     return " ".join(re.findall(r"[^\W\d_]+", spaced.lower()))
 
 
-def _by_convention(levels: Levels) -> list[int] | None:
+def events_by_convention(levels: Levels) -> list[int] | None:
     """The levels that mean an event, which may be none; or None if the labels do not say."""
     events = [code for code, key in enumerate(levels.keys) if key in YES | EVENTS]
     others = [code for code, key in enumerate(levels.keys) if key in NO | NO_EVENTS]
@@ -56,7 +56,7 @@ class EventCoding:
     def read(columns: Sequence[pd.Series], named: Hashable, missing: frozenset[str]) -> EventCoding:
         """`named` is the label of the event, if the user gave it."""
         levels, name = Levels.of_columns(columns, missing), columns[-1].name
-        events = _by_convention(levels)
+        events = events_by_convention(levels)
         if events is None and len(levels) > 2:
             names = listing(column.name for column in columns)
             raise DataError(

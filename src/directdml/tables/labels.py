@@ -27,8 +27,6 @@ from directdml.tables.text import (
 
 YES = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat", "exposed", "+"}
 NO = {"0", "false", "f", "no", "n", "control", "untreated", "unexposed", "placebo", "-"}
-_EVENTS = {"dead", "died", "death", "deceased", "event", "failed", "failure", "observed"}
-_NO_EVENTS = {"alive", "living", "survived", "censored", "censor", "no event", "lost"}
 _ALIASES = {"true": "1", "false": "0", "1": "true", "0": "false"}
 _MINUS_SIGNS = ("\N{MINUS SIGN}", "\N{EN DASH}")
 
@@ -187,13 +185,3 @@ class Levels:
             contradicted = self.keys[one] in NO or self.keys[1 - one] in YES
             return None if contradicted else one
         return None
-
-    def happened(self) -> int | None:
-        """Which of one or two levels means an event. If none does, a code that no row has."""
-        events = [code for code, key in enumerate(self.keys) if key in YES | _EVENTS]
-        others = [code for code, key in enumerate(self.keys) if key in NO | _NO_EVENTS]
-        if len(events) <= 1 and len(events) + len(others) == len(self) and len(others) <= 1:
-            return events[0] if events else len(self)
-        if len(self) == 2 and "censored" in self.keys:
-            return 1 - self.keys.index("censored")
-        return self.positive() if len(self) == 2 else None

@@ -11,7 +11,7 @@ import pandas as pd
 from directdml.arrays.problem import Array
 from directdml.errors import DataError, listing
 from directdml.spelling import option
-from directdml.tables.columns import PLAIN_NUMBERS, NumberReader, Summary, factorize, require_finite
+from directdml.tables.columns import PLAIN_NUMBERS, NumberReader, Summary, require_finite
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
 from directdml.tables.text import Labelled
@@ -99,24 +99,3 @@ def read_weights(series: pd.Series) -> Array:
                 f"The sampling weight {series.name!r} is {cause} in {name_rows(series.index, bad)}."
             )
     return weights
-
-
-def read_indicator(series: pd.Series, role: str, event: Hashable = None) -> Array:
-    """A column of yes and no as 1 and 0, with NaN where it is missing. It may hold only one."""
-    levels = Levels.of(factorize(series)[1])
-    if len(levels) > 2:
-        raise DataError(
-            f"The {role} {series.name!r} must have two values, but has {listing(levels.labels)}."
-        )
-    code = levels.happened() if event is None else levels.find(event, series.name, "event")
-    if code is None:
-        advice = (
-            f"Say which is the event with {option('event')}."
-            if role == "event column"
-            else "Code it as 0 and 1."
-        )
-        raise DataError(
-            f"The {role} {series.name!r} has the labels {listing(levels.labels)}. {advice}"
-        )
-    codes = levels.codes(series)
-    return np.where(codes < 0, np.nan, codes == code)

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from directdml.errors import DataError, DataWarning, listing
+from directdml.arrays.problem import Array
+from directdml.errors import Caution, DataError, DataWarning, listing
 from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.events.follow_up import CENSORED, COMPETING, EVENT
+from directdml.estimands.events.stretches import join_stretches, require_id_with_start
 from directdml.estimands.events.time_to_event import checked_times, query_curves
+from directdml.estimands.long_tables import LongTable
 from directdml.results.cumulative_incidence import CumulativeIncidenceResult
-from directdml.spelling import option
-from directdml.study.estimand import Description, OfTreatment, Query
+from directdml.spelling import argument, option
+from directdml.study.estimand import Description, OfTreatment, Query, Reshaped
+from directdml.study.role_labels import RoleLabels
 from directdml.study.study import Study
-from directdml.tables.columns import factorize, is_quantity
-from directdml.tables.labels import Levels
+from directdml.tables.columns import is_quantity
+from directdml.tables.frames import TableLike, find_column
+from directdml.tables.labels import Levels, missing_spellings
 
 MOST_CAUSES = 50
 METHOD = (
@@ -26,6 +31,27 @@ METHOD = (
     "Rotnitzky, 1992). Competing events are not treated as censoring, so the effect includes any "
     "that runs through them. With no covariates the curves are those of Aalen and Johansen (1978)."
 )
+
+
+@dataclass(frozen=True)
+class _Endings:
+    """An event column's labels, with the code of the `cause` and those of the `censored`."""
+
+    levels: Levels
+    cause: int
+    censored: list[int]
+    notices: list[Caution]
+
+    @property
+    def competing(self) -> list[str]:
+        named = (self.cause, *self.censored)
+        return [label for code, label in enumerate(self.levels.labels) if code not in named]
+
+    def __call__(self, column: pd.Series) -> Array:
+        """How each row ended. A blank, as in a stretch that goes on, is no event."""
+        codes = self.levels.codes(column)
+        had_none = (codes < 0) | np.isin(codes, self.censored)
+        return np.select([codes == self.cause, had_none], [EVENT, CENSORED], COMPETING)
 
 
 @dataclass(frozen=True)
@@ -47,10 +73,15 @@ class CumulativeIncidence(OfTreatment[CumulativeIncidenceResult]):
     at : float or list of float, optional
         The times to report, up to 1,000 of them. By default they span the time for which both
         arms are well followed.
-    censored : label or None, default 0
-        The label of those whose follow-up ended with no event, or None if there are none.
+    censored : label, list of labels or None, default 0
+        The labels of those whose follow-up ended with no event, or None if there are none.
     treated, control : label, optional
         The two arms to compare, if the labels do not say.
+    id : column, optional
+        For a long table, the column that names each row's person. A row is then one stretch of
+        follow-up, and the `outcome` is the time at which it ends.
+    start : column, optional
+        The time at which each stretch begins. With it, late entry and gaps can be refused.
 
     See Also
     --------
@@ -79,43 +110,90 @@ class CumulativeIncidence(OfTreatment[CumulativeIncidenceResult]):
     cause: Hashable
     at: float | Iterable[float] | None = None
     _: KW_ONLY
-    censored: Hashable = 0
+    censored: Hashable | Iterable[Hashable] = 0
     treated: Hashable = None
     control: Hashable = None
+    id: Hashable = None
+    start: Hashable = None
 
     has_weights = keeps_missing_outcomes = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "at", checked_times(self.at))
-        for name, label in (("cause", self.cause), ("censored", self.censored)):
-            if np.ndim(np.array(label, dtype=object)) or not isinstance(label, Hashable):
-                raise DataError(f"{name} must be one label of the event column, not {label!r}.")
+        require_id_with_start(self.id, self.start)
+        if isinstance(self.censored, list | set | np.ndarray | pd.Index | pd.Series):
+            object.__setattr__(self, "censored", tuple(self.censored))
+        for name, labels in (("cause", [self.cause]), ("censored", self._censored_labels)):
+            for label in labels:
+                if np.ndim(np.array(label, dtype=object)) or not isinstance(label, Hashable):
+                    raise DataError(
+                        f"{argument(name)} must be one label of the event column, not {label!r}."
+                    )
+
+    @property
+    def _censored_labels(self) -> tuple[Hashable, ...]:
+        if self.censored is None:
+            return ()
+        return self.censored if isinstance(self.censored, tuple) else (self.censored,)
 
     def roles(self) -> dict[str, object]:
         return {"treatment": self.treatment, "event": self.event}
 
-    def _censored_code(self, study: Study, column: pd.Series, levels: Levels) -> int | None:
-        """If the label is absent, the censored rows might silently be taken to compete."""
-        if self.censored is None:
-            return None
+    def role_labels(self) -> tuple[RoleLabels, ...]:
+        endings = RoleLabels(("event",), (self.cause, *self._censored_labels))
+        return (*super().role_labels(), endings)
+
+    def _censored_codes(self, column: pd.Series, levels: Levels) -> tuple[list[int], list[Caution]]:
+        """If a label is absent, the censored rows might silently be taken to compete."""
         is_default = str(self.censored) == "0"
-        if not is_default or levels.codes(pd.Series([0]))[0] >= 0:
-            return levels.find(self.censored, column.name, "censored")
+        if not is_default or levels.codes_of([0])[0] >= 0:
+            labels = self._censored_labels
+            return [levels.find(label, column.name, "censored") for label in labels], []
         if "censored" in levels.keys:
-            return levels.keys.index("censored")
+            return [levels.keys.index("censored")], []
         if not is_quantity(column):
             raise DataError(
                 f"The event column {column.name!r} has the labels {listing(levels.labels, 10)}. "
                 f"Say which of them means no event with {option('censored')}."
             )
-        study.notices.append(
-            DataWarning(
-                f"No row of {column.name!r} is 0, so nobody was taken as censored. If another "
-                f"label means no event, name it with {option('censored')}.",
-                code="label-assumed",
-            )
+        notice = DataWarning(
+            f"No row of {column.name!r} is 0, so nobody was taken as censored. If another "
+            f"label means no event, name it with {option('censored')}.",
+            code="label-assumed",
         )
-        return None
+        return [], [notice]
+
+    def _endings(self, column: pd.Series, missing: frozenset[str]) -> _Endings:
+        levels = Levels.of_columns([column], missing).sorted()
+        if len(levels) > MOST_CAUSES:
+            raise DataError(
+                f"The event column {column.name!r} has {len(levels):,} distinct values, and the "
+                f"limit is {MOST_CAUSES}. It should hold a label for how follow-up ended."
+            )
+        cause = levels.find(self.cause, column.name, "cause")
+        censored, notices = self._censored_codes(column, levels)
+        if cause in censored:
+            raise DataError(
+                f"{option('cause')} and {option('censored')} both name the label {self.cause!r}."
+            )
+        return _Endings(levels, cause, censored, notices)
+
+    def reshaped(
+        self, data: TableLike, roles: Mapping[str, object], covariates: object, event: Hashable
+    ) -> Reshaped | None:
+        if self.id is None:
+            return None
+        named = (self.treatment, self.event, self.start)
+        table = LongTable.open(data, self.id, roles, covariates, named)
+        column = table.frame[find_column(table.frame.columns, self.event, "event")]
+        missing = missing_spellings([column], (self.cause, *self._censored_labels))
+        endings, arms = self._endings(column, missing), (self.treated, self.control)
+        people, notices = join_stretches(table, *named, arms, endings(column))
+        # A label such as "ongoing" is on no person's last row.
+        remaining = np.intersect1d(endings.censored, endings.levels.codes(people[column.name]))
+        censored = tuple(endings.levels.values[int(code)] for code in remaining)
+        wide = replace(self, censored=censored, id=None, start=None)
+        return Reshaped(people, wide, table.roles, table.covariates, (*endings.notices, *notices))
 
     def bind(self, study: Study) -> Query:
         if study.event is not None:
@@ -125,26 +203,14 @@ class CumulativeIncidence(OfTreatment[CumulativeIncidenceResult]):
             )
         column = study.chunk("CumulativeIncidence").frame[study.columns["event"]]
         contrast = Contrast.read(study, self.treated, self.control)
-        levels = Levels.of(factorize(column)[1]).sorted()
-        if len(levels) > MOST_CAUSES:
-            raise DataError(
-                f"The event column {column.name!r} has {len(levels):,} distinct values, and the "
-                f"limit is {MOST_CAUSES}. It should hold a label for how follow-up ended."
-            )
-        cause = levels.find(self.cause, column.name, "cause")
-        censored = self._censored_code(study, column, levels)
-        if cause == censored:
-            raise DataError(
-                f"{option('cause')} and {option('censored')} both name the label {self.cause!r}."
-            )
-        codes = levels.codes(column)
-        ending = np.select([codes == cause, codes == censored], [EVENT, CENSORED], COMPETING)
-        others = [label for k, label in enumerate(levels.labels) if k not in (cause, censored)]
-        event = f"{column.name} = {levels.labels[cause]}"
+        endings = self._endings(column, study.role_labels["event"].missing)
+        study.notices.extend(endings.notices)
+        label = endings.levels.labels[endings.cause]
+        event, ending = f"{column.name} = {label}", endings(column)
         description = Description(
             "difference in cumulative incidence",
             f"effect of {contrast} on the chance of {event}, by {study.columns['outcome']}",
-            details={"event_label": levels.labels[cause], "competing": others},
+            details={"event_label": label, "competing": endings.competing},
             method=METHOD,
         )
         return query_curves(study, contrast, ending, self.at, description, as_survival=False)

@@ -6,14 +6,15 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from directdml.arrays.problem import Array, Problem
 from directdml.errors import DataError, DataWarning
 from directdml.estimands.grids import round_points
 from directdml.inference.few_events import FEW_EVENTS
-from directdml.study.study import Study
 from directdml.tables.columns import read_numbers
 from directdml.tables.frames import name_rows
+from directdml.tables.labels import as_typed
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
 """The ways in which follow-up can end."""
@@ -85,18 +86,16 @@ class FollowUp:
         return np.asarray(np.r_[0.0, np.cumsum(shares)][so_far])
 
 
-def read_times(study: Study) -> Array:
-    """Each row's follow-up time, which is the study's outcome."""
-    frame = study.chunk("A time to an event").frame
-    column = frame[study.columns["outcome"]]
+def read_times(column: pd.Series) -> Array:
+    """Times since follow-up began. One stored in single precision equals the same time as typed."""
     if column.dtype.kind == "M":
         raise DataError(
             f"The time {column.name!r} holds dates. Subtract the date on which follow-up began."
         )
-    time = read_numbers(column, "time")
+    time = as_typed(read_numbers(column, "time"))
     if (negative := time < 0).any():
         raise DataError(
-            f"The time {column.name!r} is negative in {name_rows(frame.index, negative)}."
+            f"The time {column.name!r} is negative in {name_rows(column.index, negative)}."
         )
     return time
 
@@ -111,7 +110,9 @@ def usual_times(arms: list[FollowUp]) -> tuple[float, ...]:
     if len(events) <= FEW_EVENT_TIMES and ties.max() > 1:
         return tuple(events.tolist())
     times = tuple(time for time in round_points(0, last, 5) if time >= events[0] and time > 0)
-    enough = [time for time in times if min(np.sum(own <= time) for own in by_arm) >= FEW_EVENTS]
+    enough = [
+        time for time in times if min(np.sum(of_arm <= time) for of_arm in by_arm) >= FEW_EVENTS
+    ]
     return tuple(enough) or times or (last,)
 
 

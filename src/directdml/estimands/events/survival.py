@@ -2,41 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from directdml.errors import DataError, DataWarning, listing
+from directdml.errors import DataError, listing
 from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.events.follow_up import CENSORED, EVENT
+from directdml.estimands.events.stretches import join_stretches, require_id_with_start
 from directdml.estimands.events.time_to_event import checked_times, query_curves
+from directdml.estimands.long_tables import LongTable
 from directdml.results.events import SurvivalResult
 from directdml.spelling import call, option
-from directdml.study.estimand import Description, OfTreatment, Query
+from directdml.study.estimand import Description, OfTreatment, Query, Reshaped
 from directdml.study.study import Study
-from directdml.tables.columns import factorize
-from directdml.tables.labels import Levels
-from directdml.tables.outcomes import read_indicator
+from directdml.tables.events import EventCoding, events_by_convention
+from directdml.tables.frames import TableLike, find_column
+from directdml.tables.labels import Levels, missing_spellings
 
 METHOD = (
     "The survival curves are doubly robust: they combine a regression of the hazard with weights "
     "for the treatment and for censoring (Robins and Rotnitzky, 1992). With no covariates they "
     "are those of Kaplan and Meier (1958)."
 )
-NAMES_OF_CENSORING = ("censored", "is_censored", "cnsr")
-"""A column so named is usually 1 for those who had no event."""
 
 
-def _refuse_several_causes(column: pd.Series) -> None:
-    labels = Levels.of(factorize(column)[1]).sorted().labels
-    if len(labels) > 2:
+def _event_coding(column: pd.Series, named: Hashable, missing: frozenset[str]) -> EventCoding:
+    """Several labels may mean censored, if they say so, but only one may mean the event."""
+    levels = Levels.of_columns([column], missing).sorted()
+    if len(levels) > 2 and len(events_by_convention(levels) or ()) != 1:
         raise DataError(
-            f"The event column {column.name!r} must have two values, but has {listing(labels)}. "
-            f"If these are competing risks, use {call('CumulativeIncidence')} and name one with "
-            f"{option('cause')}. For survival free of them all, code the column as 0 and 1."
+            f"The event column {column.name!r} must have two values, but has "
+            f"{listing(levels.labels)}. If these are competing risks, or several kinds of "
+            f"censoring, use {call('CumulativeIncidence')} with {option('cause')} and "
+            f"{option('censored')}. For survival free of them all, code the column as 0 and 1."
         )
+    return EventCoding.read([column], named, missing)
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,11 @@ class Survival(OfTreatment[SurvivalResult]):
         arms are well followed.
     treated, control : label, optional
         The two arms to compare, if the labels do not say.
+    id : column, optional
+        For a long table, the column that names each row's person. A row is then one stretch of
+        follow-up, and the `outcome` is the time at which it ends.
+    start : column, optional
+        The time at which each stretch begins. With it, late entry and gaps can be refused.
 
     See Also
     --------
@@ -88,31 +96,41 @@ class Survival(OfTreatment[SurvivalResult]):
     _: KW_ONLY
     treated: Hashable = None
     control: Hashable = None
+    id: Hashable = None
+    start: Hashable = None
 
     has_weights = keeps_missing_outcomes = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "at", checked_times(self.at))
+        require_id_with_start(self.id, self.start)
 
     def roles(self) -> dict[str, object]:
         return {"treatment": self.treatment, "event": self.event}
 
+    def reshaped(
+        self, data: TableLike, roles: Mapping[str, object], covariates: object, event: Hashable
+    ) -> Reshaped | None:
+        if self.id is None:
+            return None
+        named = (self.treatment, self.event, self.start)
+        table = LongTable.open(data, self.id, roles, covariates, named)
+        column = table.frame[find_column(table.frame.columns, self.event, "event")]
+        coding = _event_coding(column, event, missing_spellings([column], [event]))
+        ending = np.where(coding(column) == 1, EVENT, CENSORED)
+        people, notices = join_stretches(table, *named, (self.treated, self.control), ending)
+        wide = replace(self, id=None, start=None)
+        return Reshaped(people, wide, table.roles, table.covariates, tuple(notices))
+
     def bind(self, study: Study) -> Query:
         column = study.chunk("Survival").frame[study.columns["event"]]
         contrast = Contrast.read(study, self.treated, self.control)
-        _refuse_several_causes(column)
-        happened = read_indicator(column, "event column", study.event) == 1
+        coding = _event_coding(column, study.event, study.role_labels["event"].missing)
+        happened = coding(column) == 1
         if not happened.any():
             raise DataError(f"The event column {column.name!r} records no event.")
-        (label,) = Levels.of(factorize(column[happened])[1]).labels
-        if study.event is None and str(column.name).lower() in NAMES_OF_CENSORING:
-            study.notices.append(
-                DataWarning(
-                    f"The label {label} of {column.name!r} was taken as the event. If it marks "
-                    f"the censored instead, name the other label with {option('event')}.",
-                    code="label-assumed",
-                )
-            )
+        study.notices.extend(coding.notices)
+        label = coding.label
         description = Description(
             "difference in survival",
             f"effect of {contrast} on the chance of being free of {column.name} = {label}, by "

@@ -14,6 +14,7 @@ from directdml.errors import DataError, count
 from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.events.curves import PEOPLE, Curves
 from directdml.estimands.events.follow_up import (
+    CENSORED,
     COMPETING,
     EVENT,
     FollowUp,
@@ -24,8 +25,10 @@ from directdml.estimands.events.follow_up import (
 from directdml.estimands.events.life_table import LifeTable
 from directdml.estimands.events.time_grids import interval_ends
 from directdml.estimands.grids import as_points
+from directdml.estimands.long_signs import split_follow_up_notices
 from directdml.study.estimand import UNCONFOUNDED, Description, Query
 from directdml.study.study import Study
+from directdml.tables.labels import as_typed
 
 MOST_TIMES = 1000
 """The covariance of all the reported times is stored, and it grows as their square."""
@@ -42,7 +45,7 @@ def checked_times(at: float | Iterable[float] | None) -> tuple[float, ...] | Non
     """The option `at` as sorted numbers."""
     if at is None:
         return None
-    times = as_points(at, "at")
+    times = tuple(np.unique(as_typed(np.array(as_points(at, "at")))).tolist())
     if times[0] < 0:
         raise DataError(f"Times cannot be negative, but at holds {times[0]:g}.")
     if len(times) > MOST_TIMES:
@@ -53,14 +56,20 @@ def checked_times(at: float | Iterable[float] | None) -> tuple[float, ...] | Non
     return times
 
 
-def _endings_in_words(compared: FollowUp, details: Mapping[str, Any]) -> list[tuple[str, str]]:
+def _endings_in_words(
+    compared: FollowUp, details: Mapping[str, Any], counted: str
+) -> list[tuple[str, str]]:
     """The lines of the summary that say how follow-up ended in the two arms."""
     n_censored, n_events, n_competing = np.bincount(compared.ending, minlength=3).tolist()
     column = details["event_column"]
-    events = f"{column} = {details['event_label']} in {count(n_events, 'row')}"
+
+    def how_many(n: int) -> str:
+        return f"{n:,} people" if counted == "people" and n != 1 else count(n, "row")
+
+    events = f"{column} = {details['event_label']} in {how_many(n_events)}"
     facts = [("Events", f"{events}; {n_censored:,} censored")]
     if "competing" in details:
-        competing = f"{column} = {', '.join(details['competing'])} in {count(n_competing, 'row')}"
+        competing = f"{column} = {', '.join(details['competing'])} in {how_many(n_competing)}"
         facts.append(("Competing", competing if n_competing else "none"))
     return facts
 
@@ -75,7 +84,10 @@ def query_curves(
 ) -> Query:
     """`ending` says for each row whether it was censored, had the event, or a competing one."""
     base = study.stage(PEOPLE, contrast, outcome=None)
-    people, time = base.rows.gather("A time to an event"), read_times(study)
+    people = base.rows.gather("A time to an event")
+    time = read_times(study.chunk("A time to an event").frame[study.columns["outcome"]])
+    if study.flow.counted != "people":
+        study.notices.extend(split_follow_up_notices(study, time, ending != CENSORED))
     roles = {"treated": contrast.treated, "control": contrast.control}
     arms = {code: FollowUp.of(people, time, ending, people.arm == code) for code in roles.values()}
     compared = FollowUp.of(people, time, ending, np.isin(people.arm, list(arms)))
@@ -102,7 +114,7 @@ def query_curves(
         "at": times,
         **description.details,
     }
-    facts = tuple(_endings_in_words(compared, details))
+    facts = tuple(_endings_in_words(compared, details, study.flow.counted))
     return Query(
         curves.stages(base),
         replace(description, assumptions=ASSUMPTIONS, details=details, facts=facts, curve=True),

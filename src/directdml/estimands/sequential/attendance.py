@@ -12,18 +12,19 @@ from directdml.arrays.problem import Array
 from directdml.errors import DataError, DataWarning, count, listing
 from directdml.spelling import option
 from directdml.study.study import Study
-from directdml.tables.columns import factorize, is_missing, is_quantity
+from directdml.tables.columns import is_missing, is_quantity
+from directdml.tables.events import EventCoding
 from directdml.tables.frames import name_rows
-from directdml.tables.labels import Levels, missing_spellings
-from directdml.tables.outcomes import read_indicator
+from directdml.tables.labels import Levels
 
 _FOLLOWED = {
     "1", "true", "t", "yes", "y", "alive", "living", "survived", "uncensored",
-    "not censored", "observed", "followed", "present", "retained", "seen",
+    "not censored", "observed", "followed", "present", "retained", "seen", "+",
 }  # fmt: skip
 _LOST = {
     "0", "false", "f", "no", "n", "dead", "died", "death", "deceased", "censored", "censor",
     "lost", "lost to follow-up", "unobserved", "absent", "dropout", "dropped out", "withdrawn",
+    "-",
 }  # fmt: skip
 
 
@@ -34,16 +35,16 @@ def events_advice() -> str:
     )
 
 
-def is_blank(series: pd.Series) -> Array:
-    return is_missing(series, missing_spellings([series]))
+def is_blank(study: Study, role: str) -> Array:
+    series = study.chunk("Regime").frame[study.columns[role]]
+    return is_missing(series, study.role_labels[role].missing)
 
 
-def _read_followed(series: pd.Series) -> Array:
+def read_followed(series: pd.Series, levels: Levels) -> Array:
     """1 where a row is still followed, 0 where it is not, and NaN where the column is blank.
 
     The words are not those of an event column: here "alive" is yes and "dead" is no.
     """
-    levels = Levels.of(factorize(series)[1])
     followed = [code for code, key in enumerate(levels.keys) if key in _FOLLOWED]
     lost = [code for code, key in enumerate(levels.keys) if key in _LOST]
     if len(followed) + len(lost) < len(levels):
@@ -61,30 +62,34 @@ def _read_followed(series: pd.Series) -> Array:
     return np.where(codes < 0, np.nan, np.isin(codes, followed))
 
 
+def _follow_up_flags(study: Study, t: int) -> Array:
+    """A period's column may show one label of a coding that the other periods complete."""
+    role, labels = f"follow-up {t}", study.role_labels[f"follow-up {t}"]
+    series = study.chunk("Regime").frame[study.columns[role]]
+    every_period = [study.head[study.columns[r]] for r in labels.roles if r in study.columns]
+    levels = Levels.of_columns(every_period, labels.missing)
+    if len(levels) > 2:
+        # The cells of those who had already left may hold anything.
+        levels = Levels.of_columns([series], labels.missing)
+    return read_followed(series, levels)
+
+
 def read_events(study: Study, columns: Sequence[Hashable]) -> tuple[Array, str]:
     """Whether each row has had the event by each period, or NaN; and the event's label."""
-    frame = study.chunk("Regime").frame
-    status, label = np.zeros((len(columns), len(frame))), None
+    frame, missing = study.chunk("Regime").frame, study.role_labels["outcome"].missing
+    coding = EventCoding.read([frame[column] for column in columns], study.event, missing)
+    study.notices.extend(coding.notices)
+    status = np.array([coding(frame[column]) for column in columns])
     for t, column in enumerate(columns):
-        series = frame[column]
-        levels = Levels.of(factorize(series)[1])
-        named = None if study.event is None else levels.codes(pd.Series([study.event]))[0]
-        if named is not None and named < 0 and len(levels) < 2:
-            # The event that the user names need not occur in every period.
-            status[t] = np.where(is_blank(series), np.nan, 0.0)
-        else:
-            status[t] = read_indicator(series, "event column", study.event)
-        if (status[t] == 1).any():
-            label = Levels.of(factorize(series[status[t] == 1])[1]).labels[0]
         if (undone := (status[:t] == 1).any(axis=0) & (status[t] == 0)).any():
             raise DataError(
                 f"The event column {column!r} says that the event has not happened in "
                 f"{name_rows(frame.index, undone)}, though an earlier one says that it has. Once "
                 "it has happened, each later column must say so too, or be blank."
             )
-    if label is None:
+    if not (status == 1).any():
         raise DataError(f"The event columns {listing(columns)} record no event.")
-    return status, label
+    return status, coding.label
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,9 @@ def _still_followed(study: Study, t: int, had_event: Array) -> Array:
     """Which of the rows that had treatment t, and no event, were followed after it."""
     frame, columns = study.chunk("Regime").frame, study.columns
     following = columns.get(f"treatment {t + 1}")
-    continues = np.ones(len(frame), bool) if following is None else ~is_blank(frame[following])
+    continues = (
+        np.ones(len(frame), bool) if following is None else ~is_blank(study, f"treatment {t + 1}")
+    )
     if f"follow-up {t}" not in columns:
         if n_lost := int(np.sum(~continues & ~had_event)):
             rows = count(n_lost, "row")
@@ -128,7 +135,7 @@ def _still_followed(study: Study, t: int, had_event: Array) -> Array:
             study.notices.append(DataWarning(notice, code="loss-to-follow-up"))
         return np.asarray(continues & ~had_event)
     flag = frame[columns[f"follow-up {t}"]]
-    followed = np.where(had_event, 0.0, _read_followed(flag))
+    followed = np.where(had_event, 0.0, _follow_up_flags(study, t))
     if (bad := np.isnan(followed) | ((followed == 1) & ~continues)).any():
         blank = flag.name if np.isnan(followed).any() else following
         advice = "" if "event 1" in columns else f" {events_advice()}"
@@ -147,7 +154,7 @@ def _zeros_are_placeholders(study: Study, t: int, status: Array, unfollowed: Arr
     """
     if f"follow-up {t}" not in study.columns or not np.any(unfollowed & (status[0] == 0)):
         return False
-    flag = _read_followed(study.chunk("Regime").frame[study.columns[f"follow-up {t}"]])
+    flag = _follow_up_flags(study, t)
     if np.any((flag != 1) & (status[0] == 1)):
         return False
     return len(status) == 1 or bool(np.any(status[1, unfollowed] == 0))

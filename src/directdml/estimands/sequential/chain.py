@@ -6,7 +6,7 @@ the event has the outcome 1 for all of them, and takes no part in the later stag
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,7 +25,8 @@ from directdml.inference.scores import Scores
 from directdml.study.estimand import Answer
 from directdml.study.stage import Fitted, Stage
 
-MATERIAL_FALL = 0.005
+MATERIAL_FALL = 0.1
+"""A fall in the risk is mere rounding if it is under this share of the risk's standard error."""
 
 
 def _places(rows: Problem, among: Problem) -> Array:
@@ -103,20 +104,22 @@ class Chain:
         rows = replace(scores.rows, arm=arm, arms=scores.rows.arms[:1])
         return replace(scores, rows=rows, noise=weights, trials=1.0 * (weights != 0), events=events)
 
-    def risks(self, scores: Scores) -> Answer:
+    def risks(self, labels: Sequence[Hashable], scores: Scores) -> Answer:
         repeats = scores.repeats()
         by_period = [
-            scores.average([self._risk_scores(stages, last) for stages in repeats])
+            scores.average([self._risk_scores(stages, last) for stages in repeats]).within(0, 1)
             for last, period in enumerate(self.periods)
             if period.had_event is not None
         ]
         if scores.groups is not None:
             # Subgroups are compared on the last risk alone.
             return Answer(by_period[-1])
-        risks = Influence.join(by_period).labelled(range(1, len(by_period) + 1), "period")
+        risks = Influence.join(by_period).labelled(labels, "period")
         # The last risk is the estimate itself, whose caveats are given in any case.
         cautions = caveat_cautions(risks.take(np.arange(len(risks) - 1)))
-        if np.diff(np.r_[0.0, risks.estimate, 1.0]).min() < -MATERIAL_FALL:
+        rises = np.diff(np.r_[0.0, risks.estimate, 1.0])
+        std_error = np.nan_to_num(np.r_[risks.std_error, risks.std_error[-1]])
+        if np.any(rises < -MATERIAL_FALL * std_error - 1e-9):
             cautions.append(
                 EstimationWarning(
                     "The estimated risk falls between two periods, or lies outside [0, 1]. Too "

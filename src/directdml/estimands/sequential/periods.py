@@ -18,7 +18,7 @@ from directdml.study.functional import LinearFunctional, constant
 from directdml.study.stage import Stage
 from directdml.study.study import Study
 from directdml.study.treatments import MOST_LEVELS, Treatment
-from directdml.tables.columns import factorize, is_quantity, read_numbers
+from directdml.tables.columns import is_quantity, read_numbers
 from directdml.tables.labels import Levels
 
 FEWEST_FOLLOWERS = 3
@@ -48,7 +48,7 @@ def _as_levels(study: Study, t: int, new: pd.Series) -> Treatment | None:
     given = study.chunk("Regime").frame[new.name]
     if given.nunique() > MOST_LEVELS:
         return None
-    levels = Levels.of(factorize(given)[1])
+    levels = Levels.of_columns([given], study.role_labels[f"treatment {t}"].missing)
     if len(levels) == 1:
         # Nothing is compared within a period, so one level is enough.
         coding = Treatment(new.name, levels, np.ones(1), listing(levels.labels))
@@ -106,7 +106,7 @@ def _with_policy_inputs(
 def _treatment_stage(
     study: Study, t: int, rule: PeriodPolicy, history: list[Hashable], outcome: str | None
 ) -> tuple[Stage, Array]:
-    """The stage whose functional sets treatment t, and the rows whose own it could have set."""
+    """The stage whose functional sets treatment t, and the rows that could have got theirs."""
     frame = study.chunk("Regime").frame
     new, n = rule(frame), len(frame)
     coding = _as_levels(study, t, new)

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from directdml.errors import DataError, listing
+from directdml.estimands.long_signs import person_period_notices
+from directdml.estimands.long_tables import LongTable
 from directdml.estimands.sequential.attendance import read_events
 from directdml.estimands.sequential.chain import Chain
 from directdml.estimands.sequential.periods import read_periods
+from directdml.estimands.sequential.person_periods import LongColumns, Widened, widen
 from directdml.estimands.sequential.policies import describe_policy, for_each_treatment
 from directdml.estimands.sequential.unnamed_events import unnamed_event_notices
 from directdml.results.regimes import RegimeResult
-from directdml.study.estimand import Description, Estimand, Query
+from directdml.spelling import option
+from directdml.study.estimand import Description, Estimand, Query, Reshaped
+from directdml.study.role_labels import RoleLabels
 from directdml.study.roles import as_names
 from directdml.study.study import Study
-from directdml.tables.frames import find_column
+from directdml.tables.frames import TableLike, find_column
 
 Decision = Callable[..., object] | Hashable
 """A level, or a function of the table and of a treatment's name."""
@@ -35,10 +41,15 @@ METHOD = (
 )
 
 
+def _in_words(policy: object) -> str:
+    return "the given policy" if policy == "<lambda>" else f"the policy {policy}"
+
+
 @dataclass(frozen=True, eq=False)
 class Regime(Estimand[RegimeResult]):
-    """The mean outcome if every row followed a policy, from a table with one row for each person.
+    """The mean outcome if every row followed a policy.
 
+    The table has one row for each person, or with `id` and `time`, one for each person and period.
     Each period is a stage. Going backwards, γₜ regresses the next period's fit under the policy on
     the history. Going forwards, αₜ is the whole cumulative weight, learnt in one piece.
 
@@ -57,6 +68,11 @@ class Regime(Estimand[RegimeResult]):
     events : list or dict, optional
         For each period, the column that is 1 if an event that ends follow-up, such as death, had
         happened by its end. The last is the `outcome`, and the estimate is then a risk.
+    id, time : column, optional
+        For a long table, the columns that name each row's person and period. `treatments`,
+        `events` and `observed` are then one column each, and `time_varying` is a flat list. In a
+        policy's `data`, a column holds the period's own values. Follow-up ends at a person's last
+        row, and the `outcome` is read in the last period.
 
     References
     ----------
@@ -84,8 +100,29 @@ class Regime(Estimand[RegimeResult]):
     time_varying: object = None
     observed: object = None
     events: object = None
+    id: Hashable = None
+    time: Hashable = None
 
     has_weights = False
+
+    def __post_init__(self) -> None:
+        if (self.id is None) != (self.time is None):
+            raise DataError(
+                f"A long table needs both {option('id')} and {option('time')}: the columns that "
+                "name each row's person and its period."
+            )
+
+    def reshaped(
+        self, data: TableLike, roles: Mapping[str, object], covariates: object, event: Hashable
+    ) -> Reshaped | None:
+        if self.id is None:
+            return None
+        given = {"treatments": self.treatments, "events": self.events, "observed": self.observed}
+        columns = LongColumns.of(given, self.time_varying, self.time)
+        table = LongTable.open(data, self.id, roles, covariates, columns.names)
+        widened = widen(table, columns, self.policy, event)
+        wide = _Widened(**widened.arguments, long=self, widened=widened)
+        return Reshaped(widened.people, wide, table.roles, widened.covariates, widened.notices)
 
     def _for_each_period(self, given: object, option: str) -> list[list[Hashable]]:
         treatments = as_names(self.treatments, "treatments")
@@ -127,6 +164,21 @@ class Regime(Estimand[RegimeResult]):
         # The last event column has the role of the outcome.
         return roles | {f"event {t}": name for t, name in enumerate(self._event_columns()[:-1], 1)}
 
+    def role_labels(self) -> tuple[RoleLabels, ...]:
+        treatments = as_names(self.treatments, "treatments")
+        periods = range(1, len(treatments) + 1)
+        levels = [p for p in for_each_treatment(self.policy, treatments) if isinstance(p, str)]
+        shared = [
+            RoleLabels(tuple(f"treatment {t}" for t in periods), tuple(levels)),
+            RoleLabels(tuple(f"follow-up {t}" for t in periods)),
+        ]
+        if self.events is not None:
+            shared.append(RoleLabels((*(f"event {t}" for t in periods), "outcome")))
+        return tuple(shared)
+
+    def _period_labels(self) -> Sequence[Hashable]:
+        return range(1, len(as_names(self.treatments)) + 1)
+
     def roles_that_may_be_missing(self) -> tuple[str, ...]:
         later = tuple(role for role in self.roles() if role != "treatment 1")
         # To drop rows with no outcome would be to drop those who had the event early.
@@ -145,7 +197,6 @@ class Regime(Estimand[RegimeResult]):
         n_periods, columns = len(as_names(self.treatments)), study.columns
         names = [str(columns[f"treatment {t}"]) for t in range(1, n_periods + 1)]
         policy = describe_policy(self.policy)
-        followed = "the given policy" if policy == "<lambda>" else f"the policy {policy}"
         observed = self._for_each_period(self.observed, "observed")
         details = {
             "treatments": names,
@@ -156,7 +207,7 @@ class Regime(Estimand[RegimeResult]):
         joined = ("Policy reads", f"{listing(inputs, 12)}, which joined the history")
         return Description(
             "mean under a treatment regime",
-            f"{what} if {', '.join(names)} followed {followed}",
+            f"{what} if {', '.join(names)} followed {_in_words(policy)}",
             ASSUMPTIONS,
             details=details,
             facts=(joined,) if inputs else (),
@@ -166,6 +217,8 @@ class Regime(Estimand[RegimeResult]):
 
     def bind(self, study: Study) -> Query:
         policies = for_each_treatment(self.policy, as_names(self.treatments))
+        if len(policies) == 1 and study.flow.counted != "people":
+            study.notices.extend(person_period_notices(study))
         if self.events is not None:
             return self._bind_risk(study, policies)
         periods, inputs = read_periods(study, policies, None)
@@ -196,9 +249,33 @@ class Regime(Estimand[RegimeResult]):
         return Query(
             chain.stages(),
             description,
-            chain.risks,
+            partial(chain.risks, self._period_labels()),
             ("one-step",),
             chain.split_on(),
             weights_of=-1,
             also_caused=(("outcome", baseline),),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Widened(Regime):
+    """A regime on the wide form of a long table. It speaks of the `long` one's columns."""
+
+    long: Regime
+    widened: Widened
+
+    def _period_labels(self) -> Sequence[Hashable]:
+        return self.widened.periods
+
+    def _description(self, study: Study, what: str, inputs: list[Hashable]) -> Description:
+        description, periods = super()._description(study, what, inputs), self.widened.periods
+        (treatment,), policy = as_names(self.long.treatments), describe_policy(self.long.policy)
+        span = f"{self.long.time} = {periods[0]} to {periods[-1]}"
+        if n_lost := self.widened.n_lost:
+            span += f"; {n_lost:,} of {len(self.widened.people):,} people were lost before the last"
+        return replace(
+            description,
+            subject=f"{what} if {treatment} followed {_in_words(policy)}",
+            details={"policy": policy},
+            facts=(("Periods", span), *description.facts),
         )

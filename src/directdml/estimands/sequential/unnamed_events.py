@@ -33,7 +33,7 @@ def _early_event_column(study: Study) -> Hashable | None:
     if len(treatments) < 2 or frame[outcome].nunique() != 2:
         return None
     before, last = (frame[name].to_numpy(object, na_value=np.nan) for name in treatments[-2:])
-    untreatable = [is_blank(frame[treatments[-1]]), last == 0, last == before]
+    untreatable = [is_blank(study, f"treatment {len(treatments)}"), last == 0, last == before]
     outcomes = [factorize(frame[outcome])[0] == code for code in (0, 1)]
     others: list[Hashable] = [name for name in frame if name not in (outcome, *treatments)]
     for column in others:
@@ -52,8 +52,7 @@ def _early_event_column(study: Study) -> Hashable | None:
 def unnamed_event_notices(study: Study, followed_to_the_end: Array) -> list[DataWarning]:
     """Without `events`, those who had the event are taken as lost, or as leaving the policy."""
     column = study.columns["outcome"]
-    outcome = study.chunk("Regime").frame[column]
-    if n_unused := int(np.sum(~followed_to_the_end & ~is_blank(outcome))):
+    if n_unused := int(np.sum(~followed_to_the_end & ~is_blank(study, "outcome"))):
         cause = (
             f"The outcome {column!r} is recorded in {count(n_unused, 'row')} that had left "
             "follow-up. Those values were set aside, so the estimate is for a world in which "
