@@ -57,7 +57,8 @@ class EventCoding:
         """`named` is the label of the event, if the user gave it."""
         levels, name = Levels.of_columns(columns, missing), columns[-1].name
         events = events_by_convention(levels)
-        if events is None and len(levels) > 2:
+        of_each = (Levels.of_columns([column], missing) for column in columns)
+        if events is None and len(levels) > 2 and (named is None or max(map(len, of_each)) > 2):
             names = listing(column.name for column in columns)
             raise DataError(
                 f"The event column must have two values, but there are {listing(levels.labels)} "

@@ -68,10 +68,10 @@ def _follow_up_flags(study: Study, t: int) -> Array:
     series = study.chunk("Regime").frame[study.columns[role]]
     every_period = [study.head[study.columns[r]] for r in labels.roles if r in study.columns]
     levels = Levels.of_columns(every_period, labels.missing)
-    if len(levels) > 2:
-        # The cells of those who had already left may hold anything.
-        levels = Levels.of_columns([series], labels.missing)
-    return read_followed(series, levels)
+    if len(levels) == 2 and np.any((flags := read_followed(series, levels)) == 1):
+        return flags
+    # The columns share no coding, or the cells of those who had left hold other labels.
+    return read_followed(series, Levels.of_columns([series], labels.missing))
 
 
 def read_events(study: Study, columns: Sequence[Hashable]) -> tuple[Array, str]:
