@@ -26,7 +26,7 @@ def test_no_splitting_with_many_covariates_gives_hc2():
 def test_an_arm_with_no_events_follows_the_rule_of_three():
     data = confounded(1000).data
     data["y"] = (1 - data.d) * (np.random.default_rng(1).random(1000) < 0.1)
-    with pytest.warns(dd.EstimationWarning, match="rarer value in no row"):
+    with pytest.warns(dd.EstimationWarning, match="has no events"):
         result = linear(data, covariates=[])
     assert result.means()["treated"].conf_int()[1] == pytest.approx(3 / data.d.sum(), rel=0.15)
     with pytest.raises(dd.DataError, match="no events"):

@@ -50,11 +50,11 @@ def test_rows_are_the_units_if_no_cluster_is_named(survey):
     assert result.std_error == pytest.approx(by_hand(survey.assign(row=survey.index), "row"))
 
 
-def test_a_unit_whose_weights_are_all_zero_still_counts(survey):
+def test_a_unit_whose_weights_are_all_zero_counts_in_the_variance_alone(survey):
     survey.loc[(survey.stratum == 0) & (survey.psu == 0), "w"] = 0.0
     result = linear(survey, **DESIGN)
     assert result.std_error == pytest.approx(by_hand(survey))
-    assert result.degrees_of_freedom == 24
+    assert result.degrees_of_freedom == 35 - 12
 
 
 def test_a_stratum_with_one_unit_is_centred_on_the_overall_mean(survey):

@@ -1,70 +1,78 @@
-"""From row scores to an `Influence`. Only here are row scores summed into their sampling units.
+"""From row scores to an `Influence`.
 
 Every estimate is a ratio of weighted sums, θ = Σ w·value / Σ w·population, so a row's share of
-its error is w·(value − θ·population) / Σ w·population.
+its error is w·(value − θ·population) / Σ w·population. The sampling design turns those shares into
+a variance. Whatever else is added to it is named here.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from directdml.arrays.problem import Array
 from directdml.errors import ConvergenceError
-from directdml.inference.degrees_of_freedom import degrees_of_freedom
-from directdml.inference.few_events import Event, in_squares, unseen_events
-from directdml.inference.influence import Influence
+from directdml.inference import components
+from directdml.inference.components import Source
+from directdml.inference.few_events import EventKind, noise_of_few_events
+from directdml.inference.influence import Influence, errors_from
+from directdml.inference.long_tails import share_of_pooled_variance
 from directdml.inference.row_scores import RowScores
+from directdml.inference.sampling_design import Variance, design_of, two_way
+from directdml.inference.satterthwaite import WorkingVariance
+from directdml.inference.sums import ScoredRows, Summed, Sums
 from directdml.inference.units import Units
 from directdml.spelling import Placeholder, call, option
 
-Sums = dict[str, Array]
-"""Named sums. Their first axis runs over the numbers, and within each over the groups."""
+ADDED = "added noise: "
+"""What the name of a sum of added noise starts with. The name of its component follows."""
 
 
-def _is_noise(name: str) -> bool:
-    return name.startswith(("unseen", "event noise"))
+def _values_by_unit(scores: RowScores) -> Sums:
+    value = scores.value if scores.leverage_term is None else scores.value + scores.leverage_term
+    return {"value": scores.weight * value, "population": scores.weight * scores.population}
 
 
-def _values_by_unit(scores: RowScores, units: Units) -> Sums:
-    """The row values whose sums are needed for each sampling unit."""
-    rows, weight = scores.rows, scores.weight
-    values = {"value": weight * scores.value, "population": weight * scores.population}
-    if scores.leverage_term is not None:
-        values["value"] = values["value"] + weight * scores.leverage_term
-    if rows.cluster is not None:
-        values["noise"] = np.abs(weight * scores.noise)
-        if units.weighted:
-            values["weight"] = weight * (scores.noise != 0)
-    if scores.unseen_noise is not None:
-        values["unseen"] = weight * scores.unseen_noise
+def _with_squares(noises: Sums, units: Units) -> Sums:
+    """Such noise is independent from row to row, so within a unit it adds in squares."""
+    if units.clusters is None and units.count >= len(units.row_labels):
+        return noises
+    return noises | {f"squared {name}": sd**2 for name, sd in noises.items()}
+
+
+def _noise_of_units(sums: Sums) -> Sums:
+    """The sums, with each noise's size taken from its squares. The sign is kept for covariances."""
+    return {
+        name: np.copysign(np.sqrt(sums[f"squared {name}"]), values)
+        if f"squared {name}" in sums
+        else values
+        for name, values in sums.items()
+    }
+
+
+def _noises(scores: RowScores) -> Sums:
+    rows = scores.rows
+    noises = {ADDED + name: rows.weight * sd for name, sd in scores.added_noise.items()}
     if scores.trials is not None:
-        noise = weight * scores.noise * scores.event_size
-        values |= {f"event noise {a}": noise * (rows.arm == a) for a in range(len(rows.arms))}
-    if rows.cluster is not None or units.count < len(units.row_labels):
-        values |= {f"{name} squared": values[name] ** 2 for name in values if _is_noise(name)}
-    return values
+        noise = rows.weight * scores.noise * scores.event_size
+        noises |= {f"event noise {a}": noise * (rows.arm == a) for a in range(len(rows.arms))}
+    return noises
 
 
 def _values_in_total(scores: RowScores) -> Sums:
-    """The row values whose sums are needed for each group."""
     weight, noise = scores.weight, scores.weight * scores.noise
-    above, squares = np.maximum(noise, 0), noise * noise
+    squares = noise * noise
     values = {
         "value": weight * scores.value,
         "rows": scores.counted,
         "squares": squares,
         "cubes": squares * noise,
-        "above": above,
-        "below": above - noise,
-        "squares above": above * above,
     }
-    for name, own in (("bias", scores.bias), ("offset", scores.offset)):
-        if own is not None:
-            values[name] = weight * own
+    low, high = scores.limits or (None, None)
+    optional = {"bias": scores.bias, "offset": scores.offset, "low": low, "high": high}
+    values |= {name: weight * each for name, each in optional.items() if each is not None}
     if scores.trials is not None and scores.events is not None:
         for arm in range(len(scores.rows.arms)):
             trials = scores.trials * (scores.rows.arm == arm)
@@ -74,119 +82,140 @@ def _values_in_total(scores: RowScores) -> Sums:
     return values
 
 
-def _residual_moments(residual: Array) -> Sums:
-    """These are pooled over the groups."""
-    squares = residual * residual
+def _residual_moments(scores: RowScores) -> Sums:
+    squares = scores.residual * scores.residual
+    # What is fitted exactly leaves a rounding error, which is no residual.
     return {
-        "residuals": np.count_nonzero(residual, axis=-1),
-        "residual squares": squares.sum(axis=-1),
-        "residual cubes": np.einsum("...i,...i->...", squares, residual),
+        "residuals": squares > 1e-24 * squares.max(axis=-1, keepdims=True),
+        "residual squares": squares,
+        "residual cubes": squares * scores.residual,
     }
 
 
-def indicators(codes: Array, n: int) -> csr_array:
-    """A sparse matrix of shape (codes, n), with a one in the column that each code names."""
-    return csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (len(codes), n))
+def _sampling_variance(rows: ScoredRows) -> tuple[Summed, Variance]:
+    """For units with one way of clustering at most."""
+    design = design_of(rows)
 
+    def by_unit(scores: RowScores) -> Sums:
+        noises = _with_squares(_noises(scores), rows.units) if rows.units.way == 0 else {}
+        return _values_by_unit(scores) | noises | design.by_unit(scores)
 
-def _sum_by(index: Array, size: int, values: Array) -> Array:
-    """Sums over the last axis, for each of `size` labels: (numbers or 1, size)."""
-    if size == 1:
-        return np.atleast_2d(values).sum(axis=1, keepdims=True, dtype=float)
-    if values.ndim == 1:
-        return np.bincount(index, values, size)[None]
-    return np.asarray(values @ indicators(index, size))
+    def totals(scores: RowScores) -> Sums:
+        return _values_in_total(scores) | design.totals(scores)
 
-
-def _add(sums: Sums, more: Sums) -> None:
-    for name, values in more.items():
-        sums[name] = sums[name] + values if name in sums else values
-
-
-def _one_repeat(parts: Iterable[RowScores], units: Units, n_groups: int) -> Influence:
-    by_unit: Sums = {}
-    totals: Sums = {}
-    n_numbers, arms, event = 1, list[str](), Event.RARER_VALUE
-    for scores in parts:
-        rows = scores.rows
-        if not len(rows):
-            continue
-        n_numbers, arms = len(np.atleast_2d(scores.value)), [arm.label for arm in rows.arms]
-        if rows.baseline is not None:
-            event = Event.CHANGE
-        elif not scores.is_binary:
-            event = Event.NOT_ZERO
-        group = np.zeros(len(rows), np.intp) if scores.group is None else scores.group
-        unit = group * units.count + units.locate(rows.position, rows.cluster)
-        for name, values in _values_by_unit(scores, units).items():
-            _add(by_unit, {name: _sum_by(unit, n_groups * units.count, values)})
-        for name, values in _values_in_total(scores).items():
-            _add(totals, {name: _sum_by(group, n_groups, values)})
-        for name, moment in _residual_moments(scores.residual).items():
-            _add(totals, {name: np.reshape(moment, (-1, 1))})
-    # The unseen noise of a unit's rows is independent, so it adds in squares.
-    for name in [name for name in by_unit if f"{name} squared" in by_unit]:
-        by_unit[name] = np.copysign(np.sqrt(by_unit.pop(f"{name} squared")), by_unit[name])
-    for name, sums in by_unit.items():
-        for_each_number = np.broadcast_to(sums, (n_numbers, n_groups * units.count))
-        by_unit[name] = for_each_number.reshape(-1, units.count)
-    for name, sums in totals.items():
-        totals[name] = np.broadcast_to(sums, (n_numbers, n_groups)).ravel()
-    return _solve(by_unit, totals, units, arms, event)
-
-
-def _solve(
-    by_unit: Sums, totals: Sums, units: Units, arms: Sequence[str], event: Event
-) -> Influence:
-    population, clustered = by_unit["population"], units.clusters is not None
+    summed = rows.summed(by_unit, totals, _residual_moments)
+    population = summed.by_unit["population"]
     size = population.sum(axis=1)
-    estimate = totals["value"] / size
-    errors = (by_unit["value"] - estimate[:, None] * population) / size[:, None]
-    if not np.isfinite(np.einsum("ku,ku->k", errors, errors)[size > 0]).all():
+    deviations = summed.by_unit["value"] - (summed.totals["value"] / size)[:, None] * population
+    if not np.isfinite(np.einsum("ku,ku->k", deviations, deviations)[size > 0]).all():
         raise ConvergenceError(
             "The estimate overflowed, because a few held-out rows got enormous weights. Use a "
             f"penalty, {call('Bounded', Placeholder('lo'), Placeholder('hi'))} or "
             f"{option('riesz', 'auto')}, or transform covariates with long tails."
         )
-    if units.strata is not None:
-        degrees = np.full(len(size), units.design_degrees_of_freedom)
-        errors = units.centred_in_strata(errors)
+    return summed, design.variance(deviations, summed)
+
+
+def _few_events(summed: Summed, noises: Sums) -> tuple[Array | None, list[frozenset[str]]]:
+    scores, kind = summed.example, EventKind.RARER_VALUE
+    if scores.rows.baseline is not None:
+        kind = EventKind.CHANGE
+    elif not scores.is_binary:
+        kind = EventKind.NOT_ZERO
+    arms = [arm.label for arm in scores.rows.arms]
+    noise, caveats = noise_of_few_events(noises, summed.totals, arms, kind)
+    if scores.events_caveat is not None:
+        caveats = [frozenset([scores.events_caveat] if each else []) for each in caveats]
+    return noise, caveats
+
+
+def _long_tail(rows: ScoredRows, summed: Summed, observed: Array) -> Array | None:
+    """A subgroup may truly vary less than the pool, and a survey keeps its own variance."""
+    scores, totals = summed.example, summed.totals
+    is_binary = scores.trials is not None and scores.is_binary
+    if rows.n_groups > 1 or rows.units.strata is not None or is_binary or len(scores.rows.arms) < 2:
+        return None
+    share = share_of_pooled_variance(totals, observed)
+    if not share.any():
+        return None
+    weights = rows.summed(lambda s: _with_squares({"weight": s.weight * s.noise}, rows.units))
+    sd = np.sqrt(share * totals["residual squares"] / np.maximum(totals["residuals"], 1))
+    return np.asarray(_noise_of_units(weights.by_unit)["weight"] * sd[:, None])
+
+
+def _added_errors(
+    rows: ScoredRows, summed: Summed, variance: Variance, sampling: Array
+) -> tuple[dict[Source, Array], list[frozenset[str]]]:
+    """Every source of error beside sampling, and each number's caveats."""
+    noises, totals = _noise_of_units(summed.by_unit), summed.totals
+    few_events, caveats = _few_events(summed, noises)
+    added = {name.removeprefix(ADDED): sd for name, sd in noises.items() if name.startswith(ADDED)}
+    for name, total in (
+        (components.REMAINING_BIAS, "bias"),
+        (components.WEIGHTING_METHOD, "offset"),
+    ):
+        if total in totals:
+            added[name] = totals[total][:, None]
+    if few_events is not None:
+        added[components.FEW_EVENTS] = few_events
+    errors = variance.borrowed | {Source(name): each for name, each in added.items() if each.any()}
+    observed = sampling + sum(np.sum(each**2, axis=1) for each in errors.values())
+    if (long_tail := _long_tail(rows, summed, observed)) is not None:
+        errors[Source(components.LONG_TAIL)] = long_tail
+    return errors, caveats
+
+
+def _working_variance(
+    variance: Variance, totals: Sums, sampling: Array, size: Array
+) -> WorkingVariance:
+    """Its total is what the pooled residuals imply, which is steadier than a few clusters' own."""
+    pooled = totals["squares"] * totals["residual squares"] / totals["residuals"]
+    total = np.where(pooled > 0, pooled, sampling) / size**2
+    scale = np.nan_to_num(total / variance.parts.sum(axis=1), posinf=0.0)[:, None]
+    return WorkingVariance.of(scale * variance.parts, scale * variance.spreads)
+
+
+def _one_repeat(rows: ScoredRows) -> Influence:
+    units = rows.units
+    if units.crossed:
+        by_way = [replace(rows, units=way) for way in units.ways()]
+        sums, variances = zip(*map(_sampling_variance, by_way), strict=True)
+        rows, summed, variance = by_way[0], sums[0], two_way(*variances)
     else:
-        degrees = degrees_of_freedom(by_unit, totals, errors, clustered)
-    if clustered and units.strata is None:
-        # Bell and McCaffrey: the estimate has been pulled towards a cluster by that one's share.
-        errors /= np.sqrt(np.maximum(1 - population / size[:, None], 1e-9))
-    event_noise, caveats = unseen_events(by_unit, totals, arms, event)
-    unseen = by_unit.get("unseen")
-    if event_noise is not None:
-        unseen = event_noise if unseen is None else in_squares(event_noise, unseen)
-    bias, offset = (totals.get(name, 0.0) / size for name in ("bias", "offset"))
-    rests_on_one_unit = population.max(axis=1) > (1 - 1e-9) * size
+        summed, variance = _sampling_variance(rows)
+    totals, size = summed.totals, summed.by_unit["population"].sum(axis=1)
+    sampling = units.variances(variance.errors)
+    added, caveats = _added_errors(rows, summed, variance, sampling)
+    limits = None
+    if "low" in totals:
+        limits = np.round(np.column_stack([totals["low"], totals["high"]]) / size[:, None], 12)
     return Influence(
-        estimates=(estimate + offset)[None],
-        errors=errors[None],
-        unseen=None if unseen is None else (unseen / size[:, None])[None],
-        bias=np.column_stack([bias, offset])[None],
-        degrees_of_freedom=np.where(rests_on_one_unit, 0.0, degrees),
+        estimates=((totals["value"] + totals.get("offset", 0.0)) / size)[None],
+        errors=(variance.errors / size[:, None])[None],
+        added={source: (errors / size[:, None])[None] for source, errors in added.items()},
+        degrees_of_freedom=variance.degrees,
+        working=_working_variance(variance, totals, sampling, size),
         counts=totals["rows"].astype(int),
         caveats=tuple(caveats),
         units=units,
         labels=(None,) * len(size),
+        limits=limits,
     )
 
 
-def average(repeats: Iterable[Iterable[RowScores]], units: Units, n_groups: int = 1) -> Influence:
+def average(
+    repeats: Iterable[Callable[[], Iterable[RowScores]]], units: Units, n_groups: int = 1
+) -> Influence:
     """Each repeat gives its rows part by part. There is a number for each score in each group."""
     with np.errstate(all="ignore"):
-        solved = [_one_repeat(parts, units, n_groups) for parts in repeats]
-    unseen = None
-    if any(each.unseen is not None for each in solved):
-        unseen = np.concatenate([0 * e.errors if e.unseen is None else e.unseen for e in solved])
+        solved = [_one_repeat(ScoredRows(parts, units, n_groups)) for parts in repeats]
+    if len(solved) == 1:
+        return solved[0]
+    sources = dict.fromkeys(source for each in solved for source in each.added)
     return replace(
         solved[0],
         estimates=np.concatenate([each.estimates for each in solved]),
         errors=np.concatenate([each.errors for each in solved]),
-        unseen=unseen,
-        bias=np.concatenate([each.bias for each in solved]),
+        added={source: np.concatenate(errors_from(source, solved)) for source in sources},
         degrees_of_freedom=np.median([each.degrees_of_freedom for each in solved], axis=0),
     )

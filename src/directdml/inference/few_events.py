@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from enum import Enum
+from enum import Enum, auto
 
 import numpy as np
 
@@ -20,15 +20,15 @@ from directdml.errors import count
 FEW_EVENTS = 5
 IMAGINED_EVENTS = 2
 UNSEEN_EVENTS = "The confidence interval allows for events that were not seen, but may not hold."
-"""The sentence that ends a caveat about few events, and by which such a caveat is recognised."""
+"""The sentence that ends a caveat about few events."""
 
 
-class Event(Enum):
-    """What the outcome does in a row that has an event."""
+class EventKind(Enum):
+    """What counts as an event."""
 
-    RARER_VALUE = "takes its rarer value"
-    NOT_ZERO = "differs from zero"
-    CHANGE = "changes"
+    RARER_VALUE = auto()
+    NOT_ZERO = auto()
+    CHANGE = auto()
 
 
 def in_squares(one: Array, other: Array) -> Array:
@@ -36,15 +36,27 @@ def in_squares(one: Array, other: Array) -> Array:
     return np.asarray(np.copysign(np.hypot(one, other), one + other))
 
 
-def _caveat(n_events: int, where: str, event: Event) -> str:
+def _caveat(n_events: int, group: str | None, kind: EventKind) -> str:
+    where = "" if group is None else f" of the group {group!r}"
     rows = f"only {count(n_events, 'row')}" if n_events else "no row"
-    return f"The outcome {event.value} in {rows}{where}. {UNSEEN_EVENTS}"
+    if kind is EventKind.CHANGE:
+        fact = f"The outcome changes in {rows}{where}"
+    elif kind is EventKind.NOT_ZERO:
+        fact = f"The outcome differs from zero in {rows}{where}"
+    else:
+        events = f"only {count(n_events, 'event')}" if n_events else "no events"
+        subject = "The outcome" if group is None else f"The group {group!r}"
+        fact = f"{subject} has {events}, counting the outcome's rarer value as the event"
+    return f"{fact}. {UNSEEN_EVENTS}"
 
 
-def unseen_events(
-    by_unit: Mapping[str, Array], totals: Mapping[str, Array], labels: Sequence[str], event: Event
+def noise_of_few_events(
+    by_unit: Mapping[str, Array],
+    totals: Mapping[str, Array],
+    labels: Sequence[str],
+    kind: EventKind,
 ) -> tuple[Array | None, list[frozenset[str]]]:
-    """Each unit's share of the noise of unseen events, and each number's caveats.
+    """Each unit's share of that noise, and each number's caveats.
 
     Rows that count unequally are turned into an effective number of trials, by Kish's formula.
     """
@@ -55,16 +67,16 @@ def unseen_events(
         size = totals[f"trials {arm}"]
         trials = np.where(size > 0, size**2 / totals[f"trial squares {arm}"], 0.0)
         events = np.where(size > 0, trials * totals[f"events {arm}"] / size, 0.0)
-        if event is Event.RARER_VALUE:
+        if kind is EventKind.RARER_VALUE:
             events = np.minimum(events, trials - events)
         rarer = np.round(events, 9)
-        scarce = (size > 0) & (rarer < FEW_EVENTS)
-        if not scarce.any():
+        few = (size > 0) & (rarer < FEW_EVENTS)
+        if not few.any():
             continue
-        imagined = scarce * IMAGINED_EVENTS * (1 - rarer / FEW_EVENTS)
-        own = by_unit[f"event noise {arm}"] * np.sqrt(imagined / (trials + 4))[:, None]
-        noise = own if noise is None else in_squares(noise, own)
-        for k in np.flatnonzero(scarce):
-            where = f" of the group {label!r}" if len(labels) > 1 else ""
-            caveats[k] |= {_caveat(math.ceil(rarer[k]), where, event)}
+        imagined = few * IMAGINED_EVENTS * (1 - rarer / FEW_EVENTS)
+        of_arm = by_unit[f"event noise {arm}"] * np.sqrt(imagined / (trials + 4))[:, None]
+        noise = of_arm if noise is None else in_squares(noise, of_arm)
+        for k in np.flatnonzero(few):
+            group = label if len(labels) > 1 else None
+            caveats[k] |= {_caveat(math.ceil(rarer[k]), group, kind)}
     return noise, caveats

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from directdml.arrays.problem import Array, Values
 from directdml.errors import DataError
 from directdml.inference import natural_limits
-from directdml.inference.components import OTHER, SAMPLING, Source
-from directdml.inference.degrees_of_freedom import combined_degrees
+from directdml.inference.components import SAMPLE_SPLITS, SAMPLING, Source
 from directdml.inference.intervals import Estimates
-from directdml.inference.units import Units
+from directdml.inference.satterthwaite import AMPLE_DEGREES, WorkingVariance
+from directdml.inference.units import Units, narrowed, sums_of_squares
 
 STEP = 1e-4
 """The half-width of a numerical derivative, in standard errors."""
@@ -27,79 +28,88 @@ class Influence:
     Attributes
     ----------
     errors
-        Each independent unit's share of each estimate's error: its influence value over the
-        number of units. Their squares sum to the sampling variance.
-    unseen
-        The same for noise that the scores do not show, or None.
-    bias
-        Estimates of the remaining bias, one for each source. Their squares add to the variance.
+        Each sampling unit's share of each estimate's error. `units` turns them into a covariance.
+    added
+        The same for each further source of error, such as a bias. Its columns are independent.
     degrees_of_freedom
         Each number's degrees of freedom. Zero marks a number that has no standard error.
+    working
+        What the degrees of freedom of a function of these numbers need.
     counts
         The rows behind each number.
     caveats
         For each number, the reasons to doubt its interval. Whatever is derived from it keeps them.
     averaged
         Whether repeats are combined by their mean, under which parts add up, or by their median.
+    limits
+        The least and the greatest value that each quantity can have: (numbers, 2), or None.
     """
 
     estimates: Array
     errors: Array
-    unseen: Array | None
-    bias: Array
+    added: Mapping[Source, Array]
     degrees_of_freedom: Array
+    working: WorkingVariance
     counts: Array
     caveats: tuple[frozenset[str], ...]
     units: Units
     labels: tuple[Hashable, ...] = (None,)
     axis: tuple[str, ...] = ()
     averaged: bool = False
-    added: Mapping[Source, Array] = field(default_factory=dict)
     limits: Array | None = None
 
     def __len__(self) -> int:
         return self.estimates.shape[1]
 
-    def _over_repeats(self, values: Array) -> Array:
-        return np.asarray((np.mean if self.averaged else np.median)(values, axis=0))
-
     @property
     def estimate(self) -> Array:
-        return self._over_repeats(self.estimates)
+        return np.asarray((np.mean if self.averaged else np.median)(self.estimates, axis=0))
 
     @cached_property
-    def _sampling_variances(self) -> Array:
-        """Each repeat's variance gains its squared distance from the combined estimate."""
-        variances = np.einsum("rku,rku->rk", self.errors, self.errors)
-        variances += (self.estimates - self.estimate) ** 2
-        variances[:, self.degrees_of_freedom == 0] = np.nan
-        return np.asarray(variances)
-
-    @property
-    def _added_errors(self) -> list[Array]:
-        unseen = [] if self.unseen is None else [self.unseen]
-        return [self.bias, *unseen, *self.added.values()]
-
-    @property
-    def sampling_error(self) -> Array:
-        """The standard errors before anything is added for bias or for unseen noise."""
-        return np.sqrt(self._over_repeats(self._sampling_variances))
-
-    @property
-    def std_error(self) -> Array:
-        added = sum(np.einsum("rku,rku->rk", each, each) for each in self._added_errors)
-        return np.sqrt(self._over_repeats(self._sampling_variances + added))
+    def _variances(self) -> dict[str, Array]:
+        """Each component, in the one or two repeats whose total variance is the median."""
+        # A repeat's variance gains its squared distance from the combined estimate (Chernozhukov
+        # and others, 2018, §3.4).
+        by_repeat = {
+            SAMPLING: self.units.variances(self.errors),
+            SAMPLE_SPLITS: (self.estimates - self.estimate) ** 2,
+        }
+        for source, errors in self.added.items():
+            by_repeat[source.name] = by_repeat.get(source.name, 0.0) + sums_of_squares(errors)
+        chosen = np.argsort(sum(by_repeat.values()), axis=0)
+        if not self.averaged:
+            chosen = chosen[(len(chosen) - 1) // 2 : len(chosen) // 2 + 1]
+        has_error = self.degrees_of_freedom != 0
+        return {
+            name: np.where(has_error, np.take_along_axis(variances, chosen, 0).mean(axis=0), np.nan)
+            for name, variances in by_repeat.items()
+        }
 
     @property
     def variance_components(self) -> dict[str, Array]:
-        """Variances by name, which sum to the square of `std_error`."""
-        sampling = self.sampling_error**2
-        return {SAMPLING: sampling, OTHER: self.std_error**2 - sampling}
+        """Variances by name, which sum to the square of `std_error`. Those of zero are left out."""
+        negligible = 1e-20 * self.std_error**2
+        return {
+            name: variances
+            for name, variances in self._variances.items()
+            if name == SAMPLING or np.any(variances > negligible)
+        }
+
+    @property
+    def sampling_error(self) -> Array:
+        """The standard errors that the influence values and the repeats give."""
+        return np.sqrt(self._variances[SAMPLING] + self._variances[SAMPLE_SPLITS])
+
+    @property
+    def std_error(self) -> Array:
+        return np.sqrt(np.sum(list(self._variances.values()), axis=0))
 
     def plus(self, name: str, error: Array) -> Influence:
         """With one more error for each number, (numbers,) or (repeats, numbers), such as a bias."""
-        column = np.broadcast_to(error, self.estimates.shape)[..., None]
-        return replace(self, bias=np.dstack([self.bias, column]))
+        source, column = Source(name), np.broadcast_to(error, self.estimates.shape)[..., None]
+        if source in self.added:
+            column = np.dstack([self.added[source], column])
+        return replace(self, added={**self.added, source: column})
 
     def within(self, low: Values, high: Values) -> Influence:
         """The same numbers, whose confidence intervals stay between these limits."""
@@ -107,9 +117,13 @@ class Influence:
 
     def summarise(self) -> Estimates:
         """All that intervals and bands need, without the units."""
-        sources = (self.errors, *self._added_errors)
-        covariance = sum(repeat @ repeat.T for source in sources for repeat in source)
+        covariance = sum(map(self.units.covariance, self.errors))
+        for errors in self.added.values():
+            covariance = covariance + sum(repeat @ repeat.T for repeat in errors)
         scale = np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))
+        working = self.working
+        if len(self) == 1 or np.all(self.degrees_of_freedom >= AMPLE_DEGREES):
+            working = working.in_one_column()
         return Estimates(
             labels=self.labels,
             axis=self.axis,
@@ -121,6 +135,7 @@ class Influence:
             correlation=covariance / np.outer(scale, scale),
             components=self.variance_components,
             limits=self.limits,
+            working=working,
         )
 
     def labelled(self, labels: Iterable[Hashable], *axis: str) -> Influence:
@@ -132,12 +147,9 @@ class Influence:
 
     def compressed(self) -> Influence:
         """The same covariance from as few columns as numbers. It then joins with nothing else."""
-
-        def root(errors: Array) -> Array:
-            return np.linalg.qr(errors.transpose(0, 2, 1)).R.transpose(0, 2, 1)
-
-        unseen = None if self.unseen is None else root(self.unseen)
-        return replace(self, errors=root(self.errors), unseen=unseen)
+        errors, units = self.units.compressed(self.errors)
+        added = {source: narrowed(each) for source, each in self.added.items()}
+        return replace(self, errors=errors, added=added, units=units)
 
     def take(self, which: Sequence[int] | Array) -> Influence:
         which = np.asarray(which, np.intp)
@@ -145,9 +157,9 @@ class Influence:
             self,
             estimates=self.estimates[:, which],
             errors=self.errors[:, which],
-            unseen=None if self.unseen is None else self.unseen[:, which],
-            bias=self.bias[:, which],
+            added={source: errors[:, which] for source, errors in self.added.items()},
             degrees_of_freedom=self.degrees_of_freedom[which],
+            working=self.working.take(which),
             counts=self.counts[which],
             caveats=tuple(self.caveats[k] for k in which),
             labels=tuple(self.labels[k] for k in which),
@@ -168,54 +180,53 @@ class Influence:
         def stacked(arrays: Sequence[Array]) -> Array:
             return np.concatenate([array[repeats % len(array)] for array in arrays], axis=1)
 
-        def widened(arrays: Sequence[Array]) -> Array:
-            """Some numbers have sources of error that the others lack."""
-            width = max(array.shape[2] for array in arrays)
-            return stacked([np.pad(a, [(0, 0), (0, 0), (0, width - a.shape[2])]) for a in arrays])
-
-        unseen = None
-        if any(part.unseen is not None for part in parts):
-            unseen = widened(
-                [np.zeros_like(p.errors) if p.unseen is None else p.unseen for p in parts]
-            )
+        sources = dict.fromkeys(source for part in parts for source in part.added)
         return Influence(
             estimates=stacked([part.estimates for part in parts]),
             errors=stacked([part.errors for part in parts]),
-            unseen=unseen,
-            bias=widened([part.bias for part in parts]),
+            added={source: stacked(errors_from(source, parts)) for source in sources},
             degrees_of_freedom=np.concatenate([part.degrees_of_freedom for part in parts]),
+            working=WorkingVariance.join([part.working for part in parts]),
             counts=np.concatenate([part.counts for part in parts]),
-            caveats=tuple(own for part in parts for own in part.caveats),
+            caveats=tuple(caveats for part in parts for caveats in part.caveats),
             units=first.units,
             labels=tuple(label for part in parts for label in part.labels),
             averaged=all(part.averaged for part in parts),
             limits=natural_limits.joined([part.limits for part in parts], list(map(len, parts))),
         )
 
-    def moved(self, estimates: Array, slopes: Array) -> Influence:
-        """The delta method: new estimates, whose slopes in these are (repeats, new, old)."""
-        slopes = np.broadcast_to(slopes, (len(estimates), *slopes.shape[-2:]))
-        used = np.any(slopes != 0, axis=0)
-        variances = np.mean(slopes**2 * np.sum(self.errors**2, axis=2)[:, None], axis=0)
-        degrees_of_freedom = combined_degrees(variances, used, self.degrees_of_freedom)
+    def moved(self, estimates: Array, slopes: Array | csr_array) -> Influence:
+        """The delta method: new estimates, whose slopes in these are (new, old).
+
+        Dense slopes may have a first axis for the repeats.
+        """
+        if slopes.ndim == 2:
+            by_repeat, typical = [slopes] * len(estimates), slopes
+        else:
+            by_repeat = list(np.broadcast_to(slopes, (len(estimates), *slopes.shape[1:])))
+            typical = np.abs(slopes).mean(axis=0)
+
+        def carried(errors: Array) -> Array:
+            return np.array([each @ repeat for each, repeat in zip(by_repeat, errors, strict=True)])
+
+        working, degrees_of_freedom = self.working.combined(typical, self.degrees_of_freedom)
+        pattern = csr_array(typical != 0)
+        inputs = np.split(pattern.indices, pattern.indptr[1:-1])
+        doubted = np.array([bool(caveats) for caveats in self.caveats])
         return replace(
             self,
             estimates=estimates,
-            errors=slopes @ self.errors,
-            unseen=None if self.unseen is None else slopes @ self.unseen,
-            bias=slopes @ self.bias,
+            errors=carried(self.errors),
+            added={source: carried(errors) for source, errors in self.added.items()},
             degrees_of_freedom=degrees_of_freedom,
-            counts=(used * self.counts).max(axis=1),
-            caveats=self._caveats_of(used),
+            working=working,
+            counts=np.array([self.counts[used].max(initial=0) for used in inputs]),
+            caveats=tuple(
+                frozenset().union(*(self.caveats[k] for k in used[doubted[used]]))
+                for used in inputs
+            ),
             labels=(None,) * estimates.shape[1],
             limits=None,
-        )
-
-    def _caveats_of(self, used: Array) -> tuple[frozenset[str], ...]:
-        doubted = [k for k, own in enumerate(self.caveats) if own]
-        return tuple(
-            frozenset(caveat for k in doubted if inputs[k] for caveat in self.caveats[k])
-            for inputs in used
         )
 
     def linear(self, matrix: Array) -> Influence:
@@ -234,6 +245,16 @@ class Influence:
             rises = [[function(at + h) - function(at - h) for h in steps] for at in self.estimates]
             slopes = np.array(rises, float).transpose(0, 2, 1) / (2 * steps.diagonal())
             return self.moved(estimates, slopes)
+
+
+def errors_from(source: Source, parts: Sequence[Influence]) -> list[Array]:
+    """Each part's errors from one source, in equally many columns. What a part lacks is zero."""
+    width = max(part.added[source].shape[2] for part in parts if source in part.added)
+    padded = [np.zeros((*part.estimates.shape, width)) for part in parts]
+    for part, errors in zip(parts, padded, strict=True):
+        if source in part.added:
+            errors[..., : part.added[source].shape[2]] = part.added[source]
+    return padded
 
 
 def combine(function: Callable[..., float], *inputs: Influence) -> Influence:

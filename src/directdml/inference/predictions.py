@@ -10,6 +10,7 @@ import numpy as np
 
 from directdml.arrays.problem import Array, Problem
 from directdml.compute.parts import Parts
+from directdml.inference.leverage import Leverage
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,12 @@ class Predictions:
     bias
         Row values whose mean estimates the bias left in the score. Its square is added to the
         variance.
-    unseen_noise
-        The sd of noise in each row that its score does not show.
-    leverage_term
-        What each row's influence gains because the fits have seen that row.
+    added_noise
+        The sd of noise in each row that its score does not show, by its variance component.
+    in_sample
+        Whether the fits have seen these rows, because there was no splitting.
+    leverage
+        What makes up for that, and for fixed effects, in the variance.
     unlimited_alpha
         α before the default shrank it or capped its largest values.
     event_values
@@ -39,9 +42,11 @@ class Predictions:
     bias: Array | None = None
     unseen_noise: Array | None = None
     leverage_term: Array | None = None
+    added_noise: Mapping[str, Array] = field(default_factory=dict)
+    in_sample: bool = False
+    leverage: Leverage | None = None
     unlimited_alpha: Array | None = None
     event_values: tuple[float, float] | None = None
-    added_noise: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def residual(self) -> Array:
@@ -75,33 +80,19 @@ class Predictions:
 
     def with_additions_times(self, factor: Array) -> Predictions:
         """With each row's bias and added noise multiplied, as its weight has been."""
-        bias, unseen, leverage = (
-            None if values is None else factor * values
-            for values in (self.bias, self.unseen_noise, self.leverage_term)
-        )
+        bias = None if self.bias is None else factor * self.bias
         noise = {name: factor * sd for name, sd in self.added_noise.items()}
-        return replace(
-            self, bias=bias, unseen_noise=unseen, leverage_term=leverage, added_noise=noise
-        )
+        return replace(self, bias=bias, added_noise=noise)
 
     def one_arm(self, arm: int) -> Predictions:
         """The part of a contrast that belongs to one arm, with its sign removed."""
         problem = self.problem
         sign = problem.arms[arm].sign
         terms = tuple(replace(t, coef=sign * t.coef * (t.arm == arm)) for t in problem.terms)
-        own = sign * (problem.arm == arm)
-        bias, noise, leverage = (
-            None if values is None else own * values
-            for values in (self.bias, self.unseen_noise, self.leverage_term)
-        )
-        alpha = np.where(problem.point_arms == arm, sign * self.alpha, 0.0)
         return replace(
-            self,
+            self.with_additions_times(sign * (problem.arm == arm)),
             problem=replace(problem, terms=terms),
-            alpha=alpha,
-            bias=bias,
-            unseen_noise=noise,
-            leverage_term=leverage,
+            alpha=np.where(problem.point_arms == arm, sign * self.alpha, 0.0),
             unlimited_alpha=None,
         )
 
@@ -112,17 +103,12 @@ class Predictions:
 
     def outcome(self, k: int) -> Predictions:
         """One of a stage's many outcomes."""
-        bias, noise, leverage = (
-            None if values is None else values[k]
-            for values in (self.bias, self.unseen_noise, self.leverage_term)
-        )
         return replace(
             self,
             problem=replace(self.problem, y=self.problem.y[k]),
             gamma=self.gamma[:, k],
-            bias=bias,
-            unseen_noise=noise,
-            leverage_term=leverage,
+            bias=None if self.bias is None else self.bias[k],
+            added_noise={name: sd[k] for name, sd in self.added_noise.items()},
         )
 
 

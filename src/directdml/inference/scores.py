@@ -44,9 +44,17 @@ def _unchanged(scores: RowScores) -> RowScores:
     return scores
 
 
-def _by_method(method: str, predictions: Predictions) -> RowScores:
+def _limits(bounds: Bounds, problem: Problem) -> tuple[Array, Array] | None:
+    """The least and the greatest m(W, γ) of each row, for a γ within the outcome's bounds."""
+    if bounds is None or not problem.terms or problem.y.ndim > 1:
+        return None
+    ends = np.array([[term.coef * end for end in bounds] for term in problem.terms])
+    return ends.min(axis=1).sum(axis=0), ends.max(axis=1).sum(axis=0)
+
+
+def _by_method(method: str, bounds: Bounds, predictions: Predictions) -> RowScores:
     """Every method has the one-step influence, and its estimate lies some way from that one."""
-    scores = RowScores.of(predictions)
+    scores = replace(RowScores.of(predictions), limits=_limits(bounds, predictions.problem))
     if method == "weighting":
         return replace(scores, offset=predictions.weights * predictions.problem.y - scores.value)
     if method in ("tmle", "plug-in"):
@@ -54,14 +62,15 @@ def _by_method(method: str, predictions: Predictions) -> RowScores:
     return scores
 
 
-def _over_target(predictions: Predictions) -> RowScores:
+def _over_target(bounds: Bounds, predictions: Predictions) -> RowScores:
     problem = predictions.problem
-    return RowScores.plain(problem, predictions.plug_in, problem.population)
+    scores = RowScores.plain(problem, predictions.plug_in, problem.population)
+    return replace(scores, limits=_limits(bounds, problem))
 
 
 def _over_source(method: str, source_mass: float, predictions: Predictions) -> RowScores:
     return replace(
-        _by_method(method, predictions),
+        _by_method(method, None, predictions),
         value=predictions.weights * predictions.residual,
         population=source_mass * (predictions.problem.population == 0),
     )
@@ -73,8 +82,10 @@ def _one_arm(arm: int, predictions: Predictions) -> Predictions:
 
 def _of_arm(method: str, arm: int, epsilon: float, bounds: Bounds, whole: Predictions) -> RowScores:
     """A contrast of changes gets back its level, from the earlier outcomes of the treated."""
-    own, problem = whole.one_arm(arm), whole.problem
-    scores = _by_method(method, fluctuated(epsilon, bounds, own) if method == "tmle" else own)
+    of_arm, problem = whole.one_arm(arm), whole.problem
+    if method == "tmle":
+        of_arm = fluctuated(epsilon, bounds, of_arm)
+    scores = _by_method(method, bounds, of_arm)
     if problem.baseline is None:
         return scores
     treated = problem.signs[problem.arm] > 0
@@ -112,7 +123,8 @@ class Scores:
 
     def _average(self, repeats: Sequence[Parts[RowScores]]) -> Influence:
         n_groups = 1 if self.groups is None else self.groups.count
-        means = average(map(self._stream, repeats), self.units, n_groups)
+        streams = [partial(self._stream, parts) for parts in repeats]
+        means = average(streams, self.units, n_groups)
         if self.groups is None or self.groups.only is None:
             return means
         return means.take(np.arange(self.groups.only, len(means), n_groups))
@@ -124,11 +136,11 @@ class Scores:
         position, codes = self.groups.codes.gather("A subgroup of this estimand")[0]
         return np.asarray(codes[np.searchsorted(position, rows.position)] == self.groups.only)
 
-    def _with_method(self, found: Influence) -> Influence:
+    def _with_method(self, means: Influence) -> Influence:
         """The plug-in estimate has no valid standard error."""
         if self.method == "plug-in":
-            return replace(found, degrees_of_freedom=np.zeros(len(found)))
-        return found
+            return replace(means, degrees_of_freedom=np.zeros(len(means)))
+        return means
 
     def of_rows(self, stage: str, rule: Callable[[Predictions], RowScores]) -> Influence:
         """The mean of any row scores that one stage gives."""
@@ -136,12 +148,14 @@ class Scores:
 
     def mean(self, stage: str) -> Influence:
         """The stage's own estimate, by the method in use: one number for each of its outcomes."""
+        bounds = self.bounds[stage]
         if self.source_mass is None or self.groups is not None:
-            return self._with_method(self.of_rows(stage, partial(_by_method, self.method)))
+            return self._with_method(self.of_rows(stage, partial(_by_method, self.method, bounds)))
         # Each sample's size is fixed, so each one's part is centred on its own mean.
-        over_target = self.of_rows(stage, _over_target)
+        over_target = self.of_rows(stage, partial(_over_target, bounds))
         over_source = self.of_rows(stage, partial(_over_source, self.method, self.source_mass))
-        return self._with_method(combine(np.add, over_source, over_target))
+        both = combine(np.add, over_source, over_target)
+        return self._with_method(replace(both, limits=over_target.limits))
 
     def arm_mean(self, stage: str, arm: int) -> Influence:
         """One arm's mean outcome in the stage's population. TMLE targets that mean afresh."""
@@ -174,4 +188,8 @@ class Scores:
     def nested_mean(self, stages: Sequence[str]) -> Influence:
         """The estimate from stages that each regress the next one's functional."""
         repeats = [[each[name] for name in stages] for each in self.repeats()]
-        return self.average([RowScores.nested(each) for each in repeats])
+        mean = self.average([RowScores.nested(each) for each in repeats])
+        bounds = self.bounds[stages[-1]]
+        # A chain of averages stays within the outcome's range, unless it holds a contrast.
+        has_contrast = any(np.any(t.coef < 0) for each in repeats[0] for t in each.problem.terms)
+        return mean if bounds is None or has_contrast else mean.within(*bounds)

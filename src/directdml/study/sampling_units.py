@@ -12,7 +12,7 @@ from directdml.arrays.problem import Array
 from directdml.arrays.splits import scramble
 from directdml.compute.parts import Parts
 from directdml.errors import Caution, DataError, DataWarning, count, listing
-from directdml.inference.units import Units
+from directdml.inference.units import Units, pair_keys
 from directdml.spelling import option
 from directdml.study.admission import Columns, lacks_a_label
 from directdml.tables.chunks import Chunk
@@ -21,8 +21,6 @@ from directdml.tables.text import canonical, show
 
 PROBED_ROWS = 32
 """The rows that are kept, to tell whether two fits had their tables in one order."""
-MIXER = np.uint64(0x9E3779B97F4A7C15)
-"""An odd number, by which a stratum's key is multiplied before its cluster's is added."""
 
 
 def _stratum_keys(columns: Columns, chunk: Chunk) -> Array:
@@ -40,7 +38,7 @@ def cluster_keys(columns: Columns, chunk: Chunk) -> Array | None:
         return chunk.position.astype(np.uint64)
     if "stratum" not in columns:
         return hash_labels(series)
-    return np.asarray(hash_labels(series) + MIXER * _stratum_keys(columns, chunk))
+    return pair_keys(hash_labels(series), _stratum_keys(columns, chunk))
 
 
 def second_cluster_keys(columns: Columns, chunk: Chunk) -> Array | None:
@@ -61,6 +59,30 @@ def read_clusters(chunks: Parts[Chunk], columns: Columns) -> tuple[pd.Index, int
     return pd.Index(np.unique(np.concatenate(keys))), sum(checksums) % 2**64
 
 
+def _second_clusters_and_pairs(columns: Columns, chunk: Chunk) -> tuple[int, Array, Array]:
+    first, second = cluster_keys(columns, chunk), second_cluster_keys(columns, chunk)
+    assert first is not None and second is not None
+    checksum = int(((1 + chunk.position.astype(np.uint64)) * second).sum())
+    return checksum, pd.unique(second), pd.unique(pair_keys(first, second))
+
+
+def _crossed(units: Units, chunks: Parts[Chunk], columns: Columns) -> Units:
+    """The units of two-way clustering, from those of the first way."""
+    if "stratum" in columns:
+        raise DataError(
+            f"A survey's sampling units nest in its strata, so {option('strata')} cannot go with "
+            f"two columns in {option('cluster')}. Name the primary sampling unit alone."
+        )
+    checksums, *keys = zip(*chunks.each(partial(_second_clusters_and_pairs, columns)), strict=True)
+    crossed = tuple(pd.Index(np.unique(np.concatenate(each))) for each in keys)
+    return replace(
+        units,
+        crossed=crossed,
+        widths=(units.count, *map(len, crossed)),
+        checksum=(units.checksum + 3 * sum(checksums)) % 2**64,
+    )
+
+
 def read_units(
     chunks: Parts[Chunk],
     columns: Columns,
@@ -79,13 +101,14 @@ def read_units(
         row_labels=row_labels,
         checksum=checksum,
         some_rows=head.iloc[probes],
-        weighted="sampling weight" in columns,
     )
     if "cluster" in columns:
         clusters, checksum = read_clusters(chunks, columns)
         if strata is not None:
             clusters = strata.index
         units = replace(units, count=len(clusters), clusters=clusters, checksum=checksum)
+    if "second cluster" in columns:
+        return _crossed(units, chunks, columns)
     if strata is None:
         return units
     keys = pd.RangeIndex(units.count) if units.clusters is None else units.clusters

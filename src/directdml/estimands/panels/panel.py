@@ -7,17 +7,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
 
-from directdml.arrays.problem import Array, Problem, take_rows
+from directdml.arrays.problem import Arm, Array, Problem, take_rows
 from directdml.errors import DataError, DataWarning, count
-from directdml.estimands.panels.design import (
-    Contrasts,
-    Design,
-    Events,
-    carried_over,
-    with_one_caveat_on_events,
-)
+from directdml.estimands.panels.adoption import Adoption, carried_over, difference_of_means
 from directdml.estimands.panels.timing import Comparisons, Timing
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
@@ -28,10 +21,8 @@ from directdml.study.stage import Stage
 from directdml.study.study import Study
 from directdml.tables.columns import factorize
 
-SIGNS = (1.0, -1.0)
+SIDES = (Arm("controls", -1.0), Arm("cohort", 1.0))
 """A cell is the cohort's change less the controls'."""
-SMALL_PASS = 30_000
-"""Under this many cells times units, setting up a pass costs more than its arithmetic."""
 FEW_CHANGES_CAVEAT = (
     "The outcome changes in very few of the units compared, or in nearly all. The confidence "
     "interval allows for what was not seen, but may not hold."
@@ -47,7 +38,7 @@ class IndependentUnits(Problem):
 
 
 @dataclass(frozen=True)
-class Panel(Design):
+class Panel(Adoption):
     """`row[t, u]` is the place in `rows` of a period and a unit, or −1."""
 
     rows: Problem
@@ -56,7 +47,8 @@ class Panel(Design):
     @staticmethod
     def read(study: Study, timing: Timing, table: Stage) -> Panel:
         rows, periods = table.rows.gather("StaggeredDiD"), timing.periods
-        column = study.chunk("StaggeredDiD").frame[study.columns["unit"]]
+        frame, is_survey = study.chunk("StaggeredDiD").frame, "stratum" in study.columns
+        column = frame[study.columns["unit"]]
         unit, names = factorize(column)
         row = np.full((len(periods), len(names)), -1)
         row[periods.codes, unit] = np.arange(len(rows))
@@ -68,7 +60,14 @@ class Panel(Design):
                 f"{option('cluster')}."
             )
         earliest = row[np.argmax(row >= 0, axis=0), np.arange(len(names))]
-        fixed = {"first treated period": timing.cohort, "cluster": rows.cluster, "fold": rows.fold}
+        # A cluster's key includes its stratum, so the stratum is looked at first.
+        fixed = {
+            "first treated period": timing.cohort,
+            "stratum": factorize(frame[study.columns["stratum"]])[0] if is_survey else None,
+            "cluster": rows.cluster,
+            "second cluster": rows.second_cluster,
+            "fold": rows.fold,
+        }
         for role, values in fixed.items():
             if values is not None and (changed := unit[values != values[earliest][unit]]).size:
                 raise DataError(
@@ -160,43 +159,64 @@ class Panel(Design):
     def control_rows(self, rows: Problem) -> Array:
         return rows.mass > 0
 
-    def adjusted(self, scores: Scores, stage: str) -> Contrasts:
-        rules = (partial(rule, self.events) for rule in (_treated_side, _control_side))
-        return _contrasts([scores.of_rows(stage, rule) for rule in rules])
+    def rows_used(self, cells: list[Comparisons]) -> Array:
+        used = np.zeros(self.row.shape, bool)
+        for of_cohort in cells:
+            units = np.logical_or(*self.sides(of_cohort))
+            for period, base, compared in zip(of_cohort.period, of_cohort.base, units, strict=True):
+                used[[period, base]] |= compared
+        return np.isin(np.arange(len(self.rows)), self.row[used])
 
-    def unadjusted(self, scores: Scores, cells: list[Comparisons]) -> list[Contrasts]:
-        """In a small panel, one pass serves several cohorts."""
-        together = max(1, SMALL_PASS // self.row.size)
-        starts = range(0, len(cells), together)
-        return [self._differences_of_means(scores, cells[k : k + together]) for k in starts]
+    def adjusted(self, scores: Scores, stage: str, cells: Comparisons) -> Influence:
+        repeats = [parts.gather("StaggeredDiD")[0] for parts in scores.stages[stage]]
+        return scores.average([self._adjusted_scores(each, cells) for each in repeats])
 
-    def _differences_of_means(self, scores: Scores, cells: list[Comparisons]) -> Contrasts:
-        changes = np.vstack([self._changes(own) for own in cells])
-        treated, controls = np.hstack([self.sides(own) for own in cells])
-        weights = controls * self.members.weight
-        changes_of_controls = np.sum(weights * changes, axis=1) / weights.sum(axis=1)
-        relative = changes - changes_of_controls[:, None]
-        means = []
-        for side in (treated, controls):
-            used = np.flatnonzero(side.any(axis=0))
-            own = side[:, used]
-            values = RowScores.plain(self.members.take(used), own * relative[:, used], 1.0 * own)
-            values = replace(values, counted=own, residual=controls * relative)
-            means.append(scores.average([_with_events(values, changes[:, used], self.events)]))
-        return _contrasts(means)
+    def _adjusted_scores(self, predictions: Predictions, cells: Comparisons) -> RowScores:
+        """The cohort's mean change, less that predicted for controls like them, and corrected."""
+        rows, scores = predictions.problem, RowScores.of(predictions)
+        is_treated, gap = rows.population > 0, rows.y - predictions.gamma[0]
+        mean_gap = np.average(gap, -1, rows.weight * is_treated, keepdims=True)
+        noise = rows.population - predictions.weights
+        scores = replace(
+            scores.times(np.array(-1.0)),
+            rows=replace(scores.rows, arm=1 * is_treated, arms=SIDES),
+            counted=is_treated,
+            value=noise * gap,
+            noise=noise,
+            residual=gap - is_treated * mean_gap,
+        )
+        return self._finished(scores, rows.y, cells)
 
-    def changes(self, cells: Comparisons) -> Array:
-        changes = self._changes(cells)
-        if self.rows.x.shape[1]:
-            for change, base, controls in zip(
-                changes, cells.base, self.sides(cells)[1], strict=True
-            ):
-                change[controls] = _net_of(self.rows.x[self.row[base, controls]], change[controls])
-        n = len(self.members)
-        by_lender = sparse.csr_array((self.members.weight, (np.arange(n), self.lender_of)))
-        both = self._seen[cells.period] & self._seen[cells.base]
-        with np.errstate(invalid="ignore"):
-            return np.asarray(((both * changes) @ by_lender) / (both @ by_lender))
+    def unadjusted(self, scores: Scores, cells: Comparisons) -> list[Influence]:
+        seen = np.logical_or(*self.sides(cells))
+        units = np.flatnonzero(seen.any(axis=0))
+        arm = 1 * (self.cohort[units] == cells.cohort)
+        rows, changes = self.members.take(units), self._changes(cells)[:, units]
+        differences = difference_of_means(
+            replace(rows, arm=arm, arms=SIDES), changes, seen[:, units]
+        )
+        return [scores.average([self._finished(differences, changes, cells)])]
+
+    def _finished(self, scores: RowScores, changes: Array, cells: Comparisons) -> RowScores:
+        """In a panel, the event that may be rare is a change."""
+        scores = replace(scores, lenders=partial(self._lenders, cells))
+        if self.events is None:
+            return scores
+        return self.events.counted_in(scores, changes != 0, FEW_CHANGES_CAVEAT)
+
+    def _lenders(self, cells: Comparisons) -> RowScores:
+        """The controls' changes. Treated units lend theirs only where the controls are too few."""
+        changes, controls = self._changes(cells), self.sides(cells)[1]
+        residuals = np.full(changes.shape, np.nan)
+        for k, (period, base) in enumerate(zip(cells.period, cells.base, strict=True)):
+            if self.count_clusters(controls[k]) > 1:
+                x = self.rows.x[self.row[base, controls[k]]]
+                residuals[k, controls[k]] = _net_of(x, changes[k, controls[k]])
+            else:
+                units = np.flatnonzero(self._seen[period] & self._seen[base])
+                residuals[k, units] = self.within_cohorts(changes[k, units], units)
+        lends, residuals = 1.0 * np.isfinite(residuals), np.nan_to_num(residuals)
+        return replace(RowScores.plain(self.members, residuals), noise=lends, residual=residuals)
 
 
 def _changing_weights(column: Hashable) -> DataWarning:
@@ -210,39 +230,10 @@ def _changing_weights(column: Hashable) -> DataWarning:
 
 def _net_of(x: Array, change: Array) -> Array:
     """Changes less what the covariates predict of them, if there are units enough to tell."""
-    if len(x) < 2 * (x.shape[1] + 1):
+    if not x.shape[1] or len(x) < 2 * (x.shape[1] + 1):
         return change
     spread = x.std(axis=0)
     centred = (x - x.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
     slopes, _, rank, _ = np.linalg.lstsq(centred, change - change.mean())
     residual = change - change.mean() - centred @ slopes
     return np.asarray(change.mean() + residual * np.sqrt((len(x) - 1) / (len(x) - 1 - rank)))
-
-
-def _with_events(side: RowScores, changes: Array, events: Events | None) -> RowScores:
-    """In a panel, the event that may be rare is a change."""
-    return side if events is None else events.counted_in(side, changes != 0)
-
-
-def _treated_side(events: Events | None, predictions: Predictions) -> RowScores:
-    """The cohort's mean change, less that predicted for controls like them."""
-    rows = predictions.problem
-    side = RowScores.plain(rows, rows.population * (rows.y - predictions.gamma[0]), rows.population)
-    side = replace(side, counted=rows.population > 0, residual=predictions.residual)
-    return _with_events(side, rows.y, events)
-
-
-def _control_side(events: Events | None, predictions: Predictions) -> RowScores:
-    """The controls' weighted mean residual, which corrects that prediction."""
-    rows = predictions.problem
-    side = replace(
-        RowScores.of(predictions),
-        counted=rows.mass > 0,
-        value=predictions.weights * predictions.residual,
-        population=rows.mass,
-    )
-    return _with_events(side, rows.y, events)
-
-
-def _contrasts(sides: list[Influence]) -> Contrasts:
-    return Contrasts.of(with_one_caveat_on_events(Influence.join(sides), FEW_CHANGES_CAVEAT), SIGNS)

@@ -2,27 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from directdml.arrays.problem import Array
 from directdml.errors import Caution, EstimationWarning, listing
-from directdml.estimands.panels.borrowing import side_by_side
-from directdml.estimands.panels.design import TINY, Contrasts, Design
+from directdml.estimands.panels.adoption import TINY, Adoption, effective_size
 from directdml.estimands.panels.timing import Comparisons
-from directdml.inference.cohort_cells import CohortCells, Sides
+from directdml.inference.components import LONG_TAIL, SINGLE_CLUSTER, SINGLE_ROW, Source
+from directdml.inference.event_study import CohortCells
 from directdml.inference.influence import Influence
 from directdml.inference.scores import Scores
+from directdml.inference.units import indicators, narrowed
 from directdml.results.panels import MOST_LISTED_CELLS, CellsAnswer
 from directdml.study.stage import Stage
 
 
-def _effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
+def _borrowed(parts: list[Influence]) -> dict[Source, sparse.csr_array]:
+    """What each single cluster or row borrows, in the cells of all the parts: (cells, columns)."""
+    pieces: dict[Source, list[tuple[Array, Array]]] = {}
+    n_cells = 0
+    for part in parts:
+        for source, errors in part.added.items():
+            if source.name in (SINGLE_CLUSTER, SINGLE_ROW):
+                cells = np.flatnonzero(errors[0].any(axis=1))
+                pieces.setdefault(source, []).append((n_cells + cells, errors[0, cells]))
+        n_cells += len(part)
+    borrowed = {}
+    for source, each in pieces.items():
+        cells, errors = map(np.concatenate, zip(*each, strict=True))
+        columns = sparse.csr_array(narrowed(errors[:, errors.any(axis=0)]))
+        borrowed[source] = sparse.csr_array(indicators(cells, n_cells).T @ columns)
+    return borrowed
 
 
-def _stages_of_cohort(design: Design, cells: Comparisons, groups: list[Array]) -> list[Stage]:
+def _for_averaging(part: Influence) -> Influence:
+    """Cells without what they borrow, which is kept apart, and with no floor for a long tail.
+
+    An average of many cells is not skewed as each of them is, and their floors would add up.
+    """
+    apart = (SINGLE_CLUSTER, SINGLE_ROW, LONG_TAIL)
+    return replace(part, added={s: each for s, each in part.added.items() if s.name not in apart})
+
+
+def _stages_of_cohort(design: Adoption, cells: Comparisons, groups: list[Array]) -> list[Stage]:
     """One stage for each group of a cohort's cells.
 
     The stage with the first treated period is the one that the diagnostics read, and the others
@@ -47,37 +73,37 @@ def _stages_of_cohort(design: Design, cells: Comparisons, groups: list[Array]) -
 class Plan:
     """Each cohort's `cells`, and the stages that serve them.
 
-    `order` puts the stages' outcomes in the order of the cells. It is None with no covariates,
-    when nothing is fitted.
+    `served` has each stage's cells, and `order` puts those in the order of all the cells. It is
+    None with no covariates, when nothing is fitted.
     """
 
-    design: Design
+    design: Adoption
     cells: list[Comparisons]
     anticipation: int
     universal: bool
     stages: tuple[Stage, ...]
+    served: tuple[Comparisons, ...]
     order: Array | None
 
     @staticmethod
-    def of(design: Design, cells: list[Comparisons], anticipation: int, universal: bool) -> Plan:
+    def of(design: Adoption, cells: list[Comparisons], anticipation: int, universal: bool) -> Plan:
         if not design.members.has_regressors:
-            followed = [own for own in cells if len(own.first_treated())]
-            largest = max(followed, key=lambda own: np.count_nonzero(design.cohort == own.cohort))
+            followed = [each for each in cells if len(each.first_treated())]
+            largest = max(followed, key=lambda each: np.count_nonzero(design.cohort == each.cohort))
             stage = design.plain_stage(largest.first_treated())
-            return Plan(design, cells, anticipation, universal, (stage,), None)
-        stages, places, start = [], [], 0
-        for own in cells:
-            groups = design.sharing(own)
-            stages += _stages_of_cohort(design, own, groups)
+            return Plan(design, cells, anticipation, universal, (stage,), (), None)
+        stages, served, places, start = [], [], [], 0
+        for of_cohort in cells:
+            groups = design.sharing(of_cohort)
+            stages += _stages_of_cohort(design, of_cohort, groups)
+            served += [of_cohort.take(group) for group in groups]
             places += [start + group for group in groups]
-            start += len(own)
+            start += len(of_cohort)
         order = np.argsort(np.concatenate(places))
-        return Plan(design, cells, anticipation, universal, tuple(stages), order)
+        return Plan(design, cells, anticipation, universal, tuple(stages), tuple(served), order)
 
     def answer(self, scores: Scores) -> CellsAnswer:
-        groups, size_of, cohort_size_of = self._groups()
-        contrasts, sizes = self._contrasts_and_sizes(scores, groups)
-        cells = self._cohort_cells(scores, contrasts, sizes, size_of, cohort_size_of)
+        cells = self._cohort_cells(scores)
         parts = {"overall": cells.overall(), "cohorts": cells.by_cohort()[0]}
         if len(cells) <= MOST_LISTED_CELLS:
             parts["cells"] = cells.each()
@@ -90,55 +116,43 @@ class Plan:
             parts,
             notes={"pretrend_p_value": pretrend, "effective_sizes": self._effective_sizes(scores)},
             facts=(("Earlier periods", verdict),),
-            cautions=tuple(self._cautions(contrasts, cells)),
+            cautions=tuple(self._cautions(cells)),
             cells=cells,
         )
 
-    def _contrasts_and_sizes(self, scores: Scores, groups: Array) -> tuple[Contrasts, Influence]:
-        design = self.design
+    def _effects(self, scores: Scores) -> Iterator[Influence]:
         if self.order is None:
-            parts = design.unadjusted(scores, self.cells)
+            for cells in self.cells:
+                yield from self.design.unadjusted(scores, cells)
         else:
-            parts = [design.adjusted(scores, stage.name) for stage in self.stages]
-        both = design.joined([*(part.effects for part in parts), design.shares(scores, groups)])
-        degrees = np.hstack([part.degrees for part in parts])
-        order = np.arange(degrees.shape[1]) if self.order is None else self.order
-        sizes = both.take(np.arange(len(order), len(both)))
-        return Contrasts(both.take(order), degrees[:, order]), replace(sizes, unseen=None)
+            for stage, cells in zip(self.stages, self.served, strict=True):
+                yield self.design.adjusted(scores, stage.name, cells)
 
-    def _cohort_cells(
-        self,
-        scores: Scores,
-        contrasts: Contrasts,
-        sizes: Influence,
-        size_of: Array,
-        cohort_size_of: Array,
-    ) -> CohortCells:
-        effects, degrees = contrasts.effects.by_mean(), contrasts.degrees
-        is_alone = np.any(degrees == 0, axis=0)
-        loans = self.design.loans(self.cells, degrees) if is_alone.any() else []
-        lent_degrees = np.where(is_alone, 0.0, np.inf)
-        for loan in loans:
-            lent_degrees[loan.cells] = loan.degrees
-        own_degrees = np.minimum(effects.degrees_of_freedom, lent_degrees)
-        sides = None
+    def _cohort_cells(self, scores: Scores) -> CohortCells:
+        design, parts = self.design, list(self._effects(scores))
+        groups, size_of, cohort_size_of = self._groups()
+        borrowed, parts = _borrowed(parts), list(map(_for_averaging, parts))
+        both = design.joined([*parts, design.shares(scores, groups)])
+        lengths = list(map(len, self.cells))
+        order = np.arange(sum(lengths)) if self.order is None else self.order
+        columns = sparse.hstack([*borrowed.values(), sparse.csr_array((len(order), 0))], "csr")
+        treated_clusters = None
         if scores.units.clusters is not None and scores.units.strata is None:
-            clusters = np.hstack([self.design.effective_clusters(own) for own in self.cells])
-            treated, controls = np.where(degrees == 0, 1.0, clusters)
-            control_degrees = np.where(degrees[1] > 0, degrees[1], lent_degrees)
-            sides = Sides(treated, controls, degrees[0], control_degrees)
+            by_cohort = [design.effective_clusters(cells.cohort) for cells in self.cells]
+            treated_clusters = np.repeat(by_cohort, lengths)
         return CohortCells(
-            labels=self.design.timing.periods.labels,
-            cohort=np.concatenate([np.full(len(own), own.cohort) for own in self.cells]),
-            period=np.concatenate([own.period for own in self.cells]),
+            labels=design.timing.periods.labels,
+            cohort=np.repeat([cells.cohort for cells in self.cells], lengths),
+            period=np.concatenate([cells.period for cells in self.cells]),
             anticipation=self.anticipation,
             universal=self.universal,
-            effects=replace(effects, degrees_of_freedom=own_degrees),
-            borrowed=side_by_side(loans, len(effects)),
-            sizes=sizes,
+            effects=both.take(order).by_mean(),
+            borrowed=columns[order],
+            borrowed_as=min(borrowed, default=Source(SINGLE_CLUSTER)),
+            sizes=replace(both.take(np.arange(len(order), len(both))), added={}),
             size_of=size_of,
             cohort_size_of=cohort_size_of,
-            sides=sides,
+            treated_clusters=treated_clusters,
         )
 
     def _groups(self) -> tuple[Array, Array, Array]:
@@ -147,26 +161,26 @@ class Plan:
         A cohort is those of its members that are in some cell.
         """
         members, size_of, cohort_size_of = list[Array](), [], []
-        for own in self.cells:
-            of_cells, start = self.design.weighted_as(own), len(members)
+        for of_cohort in self.cells:
+            of_cells, start = self.design.weighted_as(of_cohort), len(members)
             members.append(of_cells.max(axis=0))
-            cohort_size_of.append(np.full(len(own), start))
+            cohort_size_of.append(np.full(len(of_cohort), start))
             if len(of_cells) == 1:
                 size_of.append(cohort_size_of[-1])
             else:
-                size_of.append(start + 1 + np.arange(len(own)))
+                size_of.append(start + 1 + np.arange(len(of_cohort)))
                 members.extend(of_cells)
         return np.array(members), np.concatenate(size_of), np.concatenate(cohort_size_of)
 
     def _effective_sizes(self, scores: Scores) -> dict[str, float]:
         """Kish's effective size of each cohort and of its controls, in its first treated period."""
         design, sizes, of_controls = self.design, {}, {}
-        for own in self.cells:
-            if not len(first := own.first_treated()):
+        for of_cohort in self.cells:
+            if not len(first := of_cohort.first_treated()):
                 continue
-            name = f"cohort {design.timing.periods.labels[own.cohort]}"
+            name = f"cohort {design.timing.periods.labels[of_cohort.cohort]}"
             treated, controls = (side[0] for side in design.sides(first))
-            sizes[name] = _effective_size(design.members.weight[treated])
+            sizes[name] = effective_size(design.members.weight[treated])
             weights = design.members.weight[controls]
             if self.order is not None:
                 repeats = [parts.gather("StaggeredDiD")[0] for parts in scores.stages[name]]
@@ -174,23 +188,34 @@ class Plan:
                 weights = (
                     weights * np.abs(np.mean([r.weights for r in repeats], axis=0))[is_control]
                 )
-            of_controls[f"controls for {name}"] = _effective_size(weights)
+            of_controls[f"controls for {name}"] = effective_size(weights)
         if len(set(of_controls.values())) == 1:
             of_controls = {"controls": of_controls.popitem()[1]}
         return of_controls | sizes
 
-    def _cautions(self, contrasts: Contrasts, cells: CohortCells) -> list[Caution]:
-        design, found = self.design, list[Caution]()
+    def _borrowers(self, cells: CohortCells) -> Array:
+        """Whether each cell's treated side borrows its variance, and its controls: (2, cells)."""
+        borrows = (np.diff(cells.borrowed.indptr) > 0) & (cells.effects.degrees_of_freedom > 0)
+        counts = np.zeros((2, len(cells)))
+        for of_cohort in self.cells:
+            places = np.flatnonzero(cells.cohort == of_cohort.cohort)
+            which = np.flatnonzero(borrows[places])
+            for side, members in enumerate(self.design.sides(of_cohort.take(which))):
+                counts[side, places[which]] = [self.design.count_clusters(row) for row in members]
+        return np.asarray(borrows & (counts == counts.min(axis=0)))
+
+    def _cautions(self, cells: CohortCells) -> list[Caution]:
+        design, cautions = self.design, list[Caution]()
         what = "rows" if design.members.cluster is None else "clusters"
         tiny = [
-            design.timing.periods.labels[own.cohort]
-            for own in self.cells
-            if design.count_clusters(design.cohort == own.cohort) < TINY
+            design.timing.periods.labels[of_cohort.cohort]
+            for of_cohort in self.cells
+            if design.count_clusters(design.cohort == of_cohort.cohort) < TINY
         ]
         if tiny:
             linear = "" if self.order is None else " Its cells are adjusted by linear models."
             who = f"cohort {tiny[0]} has" if len(tiny) == 1 else f"cohorts {listing(tiny)} have"
-            found.append(
+            cautions.append(
                 EstimationWarning(
                     f"The {who} under {TINY} {what}. An estimate that rests on such a cohort alone "
                     f"has a rough confidence interval.{linear}",
@@ -198,14 +223,13 @@ class Plan:
                 )
             )
         one = what.removesuffix("s")
-        borrows = (contrasts.degrees == 0) & (cells.effects.degrees_of_freedom > 0)
-        for side, alone in zip(("treated", "control"), borrows, strict=True):
+        for side, alone in zip(("treated", "control"), self._borrowers(cells), strict=True):
             if alone.any():
-                found.append(
+                cautions.append(
                     EstimationWarning(
                         f"In {alone.sum():,} of the {len(alone):,} cells the {side} side is a "
                         f"single {one}. It is taken to be as noisy as the other {what}.",
                         code="variance-borrowed",
                     )
                 )
-        return found
+        return cautions

@@ -8,22 +8,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from directdml.arrays.problem import Array, Problem
-from directdml.compute.parts import InMemory
-from directdml.estimands.panels.borrowing import Loan
+from directdml.estimands.panels.adoption import Adoption, difference_of_means
 from directdml.estimands.panels.compression import compressed, on_own_rows
 from directdml.estimands.panels.cross_sections import TREATED_AFTER, four_arms, with_four_terms
-from directdml.estimands.panels.design import Contrasts, Design, Events, with_one_caveat_on_events
 from directdml.estimands.panels.timing import Comparisons, Timing
 from directdml.inference.few_events import UNSEEN_EVENTS
 from directdml.inference.influence import Influence
-from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
-from directdml.inference.scores import Scores, Subgroups
+from directdml.inference.scores import Scores
 from directdml.study.stage import Stage
 
-ARMS = (3, 2, 1, 0)
-"""The arms in the order of a cell's terms: treated and then controls, each later and earlier."""
-SIGNS = (1.0, -1.0, -1.0, 1.0)
 FEW_EVENTS_CAVEAT = (
     "In some period, nearly all the rows of a cohort or of its controls have the same outcome. "
     f"{UNSEEN_EVENTS}"
@@ -31,7 +25,7 @@ FEW_EVENTS_CAVEAT = (
 
 
 @dataclass(frozen=True)
-class CrossSections(Design):
+class CrossSections(Adoption):
     """Each row is a different person, so the members are the rows."""
 
     @staticmethod
@@ -61,12 +55,12 @@ class CrossSections(Design):
 
     def with_rows(self, cells: Comparisons) -> Comparisons:
         cohorts, seen = self._census
-        found = [
+        has_rows = [
             np.any(seen[period] & side, axis=1)
             for period in (cells.period, cells.base)
             for side in (cohorts == cells.cohort, cells.are_controls(cohorts))
         ]
-        return cells.take(np.all(found, axis=0))
+        return cells.take(np.all(has_rows, axis=0))
 
     def sides(self, cells: Comparisons) -> tuple[Array, Array]:
         either = (self._period == cells.period[:, None]) | (self._period == cells.base[:, None])
@@ -92,111 +86,66 @@ class CrossSections(Design):
     def control_rows(self, rows: Problem) -> Array:
         return rows.arm < 2
 
-    def adjusted(self, scores: Scores, stage: str) -> Contrasts:
-        return _contrasts(scores.of_rows(stage, partial(_terms, self.events)))
+    def rows_used(self, cells: list[Comparisons]) -> Array:
+        cohorts, seen = self._census
+        used = np.zeros(seen.shape, bool)
+        for of_cohort in cells:
+            compared = of_cohort.are_controls(cohorts) | (cohorts == of_cohort.cohort)
+            for periods in (of_cohort.period, of_cohort.base):
+                np.logical_or.at(used, periods, compared)
+        return np.asarray(used[self._period, np.searchsorted(cohorts, self.cohort)])
 
-    def unadjusted(self, scores: Scores, cells: list[Comparisons]) -> list[Contrasts]:
-        cohorts, known = self._census[0], dict[bytes, Influence]()
+    def adjusted(self, scores: Scores, stage: str, cells: Comparisons) -> Influence:
+        repeats = [parts.gather("StaggeredDiD")[0] for parts in scores.stages[stage]]
+        return self._mean(scores, [RowScores.of(each) for each in repeats], cells)
 
-        def means_of(among: Array) -> Influence:
-            if among.tobytes() not in known:
-                rows = np.isin(self.cohort, cohorts[among])
-                known[among.tobytes()] = self._means_by_period(scores, rows)
-            return known[among.tobytes()]
+    def unadjusted(self, scores: Scores, cells: Comparisons) -> list[Influence]:
+        effects = []
+        for cell in map(cells.take, self.sharing(cells)):
+            rows = self.stage_rows(cell)
+            difference = difference_of_means(rows, rows.y, np.ones(len(rows), bool))
+            effects.append(self._mean(scores, [difference], cell))
+        return effects
 
-        found = []
-        for own in cells:
-            controls = [means_of(among) for among in own.are_controls(cohorts)]
-            terms = [means_of(cohorts == own.cohort).take(np.r_[own.period, own.base])]
-            for periods in (own.period, own.base):
-                terms += [means.take([t]) for means, t in zip(controls, periods, strict=True)]
-            found.append(_contrasts(Influence.join(terms)))
-        return found
+    def _mean(self, scores: Scores, repeats: list[RowScores], cell: Comparisons) -> Influence:
+        rows, lenders = repeats[0].rows, partial(self._lenders, cell)
+        counted = rows.arm == TREATED_AFTER
+        repeats = [replace(each, counted=counted, lenders=lenders) for each in repeats]
+        if (events := self.events) is not None:
+            happened = rows.y != events.low
+            repeats = [events.counted_in(each, happened, FEW_EVENTS_CAVEAT) for each in repeats]
+        return scores.average(repeats)
 
-    def _means_by_period(self, scores: Scores, among: Array) -> Influence:
-        rows, period = self.members.take(among), self._period[among]
-        return _means_in_groups(scores, rows, period, len(self.timing.periods), self.events)
-
-    @cached_property
-    def _cluster_means(self) -> Array:
-        """(periods, lenders), with NaN where one has no rows."""
-        shape = len(self.timing.periods), len(self.lender_weights)
-        place, weight = self._period * shape[1] + self.lender_of, self.members.weight
-        sums = (
-            np.bincount(place, w, shape[0] * shape[1]) for w in (weight * self.members.y, weight)
+    def _lenders(self, cell: Comparisons) -> RowScores:
+        """The controls' changes. Treated clusters lend theirs only if the controls are too few."""
+        periods = [self._by_period[cell.base[0]], self._by_period[cell.period[0]]]
+        is_control = cell.are_controls(self.cohort)[0]
+        residuals = np.full(len(self.members), np.nan)
+        has_controls = all(
+            self.count_clusters(is_control & (self._period == t[0])) > 1
+            for t in (cell.base, cell.period)
         )
-        with np.errstate(invalid="ignore"):
-            return np.divide(*sums).reshape(shape)
-
-    def changes(self, cells: Comparisons) -> Array:
-        return np.asarray(self._cluster_means[cells.period] - self._cluster_means[cells.base])
-
-    def loans(self, cells: list[Comparisons], degrees: Array) -> list[Loan]:
-        """With no clusters, a row that is alone in its group has the variance within the others."""
-        if self.members.cluster is not None:
-            return super().loans(cells, degrees)
-        group = np.unique(self.members.stratum, return_inverse=True)[1]
-        residual = self.members.y - (np.bincount(group, self.members.y) / np.bincount(group))[group]
-        pooled_degrees = len(group) - group.max() - 1
-        spread = np.sqrt(residual @ residual / max(pooled_degrees, 1))
-        uses: dict[int, list[tuple[int, float]]] = {}
-        each_cell = [own.take(np.array([k])) for own in cells for k in range(len(own))]
-        for place in np.flatnonzero(np.any(degrees == 0, axis=0)).tolist():
-            rows = self.stage_rows(each_cell[place])
-            for arm, sign in zip(ARMS, SIGNS, strict=True):
-                if len(positions := rows.position[rows.arm == arm]) == 1:
-                    uses.setdefault(positions[0], []).append((place, sign))
-        loans = []
-        for used in uses.values():
-            places, signs = map(np.array, zip(*used, strict=True))
-            loans.append(Loan(places, spread * signs[:, None], np.full(len(used), pooled_degrees)))
-        return loans
+        for rows in periods:
+            if has_controls:
+                residuals[rows[is_control[rows]]] = self.members.y[rows[is_control[rows]]]
+            else:
+                residuals[rows] = self.within_cohorts(self.members.y[rows], rows)
+        lends = np.flatnonzero(np.isfinite(residuals))
+        if not len(lends):
+            lends, residuals = periods[0], np.zeros(len(residuals))
+        is_later = 1 * (self._period[lends] == cell.period[0])
+        scores = RowScores.plain(self.members.take(lends), residuals[lends])
+        return replace(scores, noise=2.0 * is_later - 1, residual=residuals[lends], sides=is_later)
 
 
 class ManyCrossSections(CrossSections):
-    """Rows with no clusters or strata, too many for each to have a column in every cell."""
+    """Rows with no clusters, too many for each to have a column in every cell."""
 
-    def adjusted(self, scores: Scores, stage: str) -> Contrasts:
-        rows = scores.stages[stage][0].gather("StaggeredDiD")[0].problem
-        return super().adjusted(on_own_rows(scores, rows), stage)
-
-    def unadjusted(self, scores: Scores, cells: list[Comparisons]) -> list[Contrasts]:
-        each_cell = (own.take(cell) for own in cells for cell in self.sharing(own))
-        return [self._four_means(scores, self.stage_rows(cell)) for cell in each_cell]
-
-    def _four_means(self, scores: Scores, rows: Problem) -> Contrasts:
-        term = np.argsort(ARMS)[rows.arm]
-        means = _means_in_groups(on_own_rows(scores, rows), rows, term, 4, self.events)
-        return _contrasts(means)
+    def _mean(self, scores: Scores, repeats: list[RowScores], cell: Comparisons) -> Influence:
+        return super()._mean(on_own_rows(scores, repeats[0].rows), repeats, cell)
 
     def shares(self, scores: Scores, groups: Array) -> Influence:
         return super().shares(on_own_rows(scores, self.members), groups)
 
     def joined(self, parts: list[Influence]) -> Influence:
         return compressed(parts, self.members.position, self._by_period)
-
-
-def _contrasts(means: Influence) -> Contrasts:
-    return Contrasts.of(with_one_caveat_on_events(means, FEW_EVENTS_CAVEAT), SIGNS)
-
-
-def _means_in_groups(
-    scores: Scores, rows: Problem, group: Array, n_groups: int, events: Events | None
-) -> Influence:
-    means = np.bincount(group, rows.y) / np.maximum(np.bincount(group), 1)
-    values = replace(RowScores.plain(rows, rows.y), residual=rows.y - means[group])
-    groups = Subgroups(InMemory([(rows.position, group)]), n_groups)
-    return replace(scores, groups=groups).average([_with_events(values, rows.y, events)])
-
-
-def _with_events(scores: RowScores, y: Array, events: Events | None) -> RowScores:
-    return scores if events is None else events.counted_in(scores, y != events.low)
-
-
-def _terms(events: Events | None, predictions: Predictions) -> RowScores:
-    """The effect over the cohort's later rows, and the other arms' weighted mean residuals."""
-    rows, member = predictions.problem, predictions.problem.arm == np.array(ARMS)[:, None]
-    terms = RowScores.of(predictions).times(member * np.array(SIGNS)[:, None])
-    shares = member @ rows.weight / rows.weight.sum()
-    terms = replace(terms, counted=member, population=member / shares[:, None])
-    return _with_events(terms, rows.y, events)

@@ -11,10 +11,10 @@ import numpy as np
 from directdml.arrays.problem import Arm
 from directdml.arrays.rows import Rows
 from directdml.compute.memory import require_memory
-from directdml.errors import DataError, EstimationWarning, count, require_choice, require_count
+from directdml.errors import DataError, count, require_choice, require_count
+from directdml.estimands.panels.adoption import Adoption
 from directdml.estimands.panels.compression import COLUMNS_PER_CELL, MOST_UNCOMPRESSED
 from directdml.estimands.panels.covariates import treated_controls_notices, with_default_covariates
-from directdml.estimands.panels.design import Design
 from directdml.estimands.panels.panel import Panel
 from directdml.estimands.panels.plan import Plan
 from directdml.estimands.panels.repeated import CrossSections, ManyCrossSections
@@ -34,11 +34,11 @@ COPIES = 4
 """About how many arrays of cells by clusters are held at once."""
 
 
-def _within_memory(design: Design, units: Units, n_cells: int) -> Design:
+def _within_memory(design: Adoption, units: Units, n_cells: int) -> Adoption:
     """The design, in its compressed form if that is called for. Refuse one that cannot be held."""
     columns, compressed = units.count, COLUMNS_PER_CELL * n_cells
     is_large = n_cells * columns > MOST_UNCOMPRESSED and compressed < columns
-    if is_large and units.clusters is None and units.strata is None:
+    if is_large and units.clusters is None:
         design = ManyCrossSections(design.timing, design.table, design.members, design.cohort)
         columns = compressed
     require_memory(
@@ -125,18 +125,9 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
         design, universal = self._read(study), self.base_period == "universal"
         asked = design.timing.comparisons(self.control == "not-yet", universal, self.anticipation)
         design = _within_memory(design, study.units, sum(map(len, asked)))
-        cells = [found for own in asked if len(found := design.with_rows(own))]
+        cells = [seen for of_cohort in asked if len(seen := design.with_rows(of_cohort))]
         design.timing.account_for(study, cells, self.anticipation)
-        if self.anticipation > 1 and not universal:
-            study.notices.append(
-                EstimationWarning(
-                    "With a varying base, a period of anticipation is compared with the one "
-                    "before it, which may be affected too, and overall effects include those "
-                    f"periods. Use {option('base_period', 'universal')} to compare them all with "
-                    "the base period.",
-                    code="anticipation",
-                )
-            )
+        design.timing.count_exclusions(study, design.rows_used(cells), self.anticipation)
         plan = Plan.of(design, cells, self.anticipation, universal)
         return Query(
             plan.stages,
@@ -154,7 +145,7 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
             weights_of=[stage.diagnosed for stage in plan.stages].index(True),
         )
 
-    def _read(self, study: Study) -> Design:
+    def _read(self, study: Study) -> Adoption:
         timing, frame = Timing.read(study), study.chunk("StaggeredDiD").frame
         unit = None if self.unit is None else factorize(frame[study.columns["unit"]])[0]
         study.notices.extend(treated_controls_notices(study, frame, timing))
@@ -168,7 +159,7 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
             return CrossSections.read(timing, table)
         return Panel.read(study, timing, table)
 
-    def _describe(self, study: Study, design: Design) -> Description:
+    def _describe(self, study: Study, design: Adoption) -> Description:
         timing, labels = design.timing, design.timing.periods.labels
         controls = "the never treated" if self.control == "never" else "those not yet treated"
         if self.control == "never" and timing.last_cohort < len(labels):

@@ -97,16 +97,17 @@ class Timing:
         last, n_periods = self.last_cohort, len(self.periods)
         cohorts = np.unique(self.cohort[(self.cohort > anticipation) & (self.cohort < last)])
         self._refuse_too_many(cohorts)
-        found, period = [], np.arange(n_periods)
+        by_cohort, period = [], np.arange(n_periods)
         for cohort in cohorts.tolist():
             base = np.full(n_periods, cohort - 1 - anticipation)
             if not universal:
-                base = np.where(period < cohort, period - 1, base)
+                # A period of anticipation is affected, so it cannot be the base of the next one.
+                base = np.where(period < cohort - anticipation, period - 1, base)
             untreated = np.maximum(period, base) + anticipation + 1
             first_control = untreated if not_yet else np.maximum(untreated, last)
             cells = Comparisons(cohort, period, base, first_control)
-            found.append(cells.take((base >= 0) & (base != period)))
-        return found
+            by_cohort.append(cells.take((base >= 0) & (base != period)))
+        return by_cohort
 
     def _refuse_too_many(self, cohorts: Array) -> None:
         if not len(cohorts):
@@ -126,11 +127,11 @@ class Timing:
         last, labels = self.last_cohort, self.periods.labels
         followed = [each.cohort for each in cells if len(each.first_treated())]
         too_early = self.cohort <= anticipation
-        unseen = (self.cohort < last) & ~too_early & ~np.isin(self.cohort, followed)
+        unfollowed = (self.cohort < last) & ~too_early & ~np.isin(self.cohort, followed)
         if not followed:
             raise DataError(
                 f"No cohort of {self.firsts.name!r} can be compared with untreated units before "
-                f"and after its treatment: {self._why_none(too_early, unseen, anticipation)}"
+                f"and after its treatment: {self._why_none(too_early, unfollowed, anticipation)}"
             )
         notices = []
         if too_early.any():
@@ -141,11 +142,11 @@ class Timing:
                 f"Left out {self._how_many(study, too_early)} treated {when}, with no earlier "
                 f"period to compare: those whose {self.firsts.name!r} is {self.names(too_early)}."
             )
-        if unseen.any():
+        if unfollowed.any():
             notices.append(
-                f"There is no effect to report where {self.firsts.name!r} is {self.names(unseen)}: "
-                "such a cohort is not seen, beside controls, both in its base period and in a "
-                "treated one."
+                f"There is no effect to report where {self.firsts.name!r} is "
+                f"{self.names(unfollowed)}: such a cohort is not seen, beside controls, both in "
+                "its base period and in a treated one."
             )
         if last < len(labels):
             notices.append(
@@ -155,13 +156,26 @@ class Timing:
             )
         study.notices.extend(map(DataWarning, notices))
 
+    def count_exclusions(self, study: Study, is_used: Array, anticipation: int) -> None:
+        """Take the rows that are in no cell out of the study's count."""
+        last, left = self.last_cohort, ~is_used
+        has_no_controls = (self.periods.codes >= last - anticipation) & (last < len(self.periods))
+        reasons = {
+            "treated with no earlier period to compare": self.cohort <= anticipation,
+            "in a period with no controls": has_no_controls,
+            "in no comparison of two periods": left,
+        }
+        for reason, applies in reasons.items():
+            study.exclusions.leave_out(reason, np.count_nonzero(left & applies))
+            left = left & ~applies
+
     def _how_many(self, study: Study, rows: Array) -> str:
         if "unit" not in study.columns:
             return count(int(rows.sum()), "row")
         n = study.chunk("StaggeredDiD").frame[study.columns["unit"]][rows].nunique()
         return count(n, "unit")
 
-    def _why_none(self, too_early: Array, unseen: Array, anticipation: int) -> str:
+    def _why_none(self, too_early: Array, unfollowed: Array, anticipation: int) -> str:
         labels = self.periods.labels
         span = f"{self.periods.name!r} runs from {labels[0]} to {labels[-1]}"
         inside = (self.cohort > 0) & (self.cohort < len(labels))
@@ -170,10 +184,10 @@ class Timing:
                 f"{span}, and no treatment starts after the first of those periods and by the "
                 "last. The column must hold each unit's first treated period, on the same scale."
             )
-        if unseen.any():
+        if unfollowed.any():
             return (
-                f"those first treated in {self.names(unseen)} have no rows, beside controls, both "
-                "in their base period and in a treated one."
+                f"those first treated in {self.names(unfollowed)} have no rows, beside controls, "
+                "both in their base period and in a treated one."
             )
         if np.any(too_early & inside & (self.cohort < self.last_cohort)):
             return (

@@ -1,0 +1,53 @@
+"""An outcome with a long tail, such as spending, in an arm that is much smaller than the rest.
+
+When such an arm happens to lack its share of the tail, its mean and its variance are both too low.
+The interval then misses on that side far too often. The residuals of all the rows are pooled to
+measure the tail, because the small arm's own cannot show what it lacks.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from directdml.arrays.problem import Array
+from directdml.inference.sums import Sums
+
+HARMLESS_SKEW = 0.02
+"""The squared skewness of an estimate that costs an interval under half a point of coverage."""
+MOST_SKEW = 0.2
+"""Beyond this, the expansion behind the degrees of freedom no longer holds."""
+HARMFUL_SKEW = 0.05
+"""The squared skewness at which one tail of a 95% interval holds about 4.5%, in place of 2.5%."""
+LONG_TAIL_SKEWNESS = 3.0
+"""Residuals less skewed than this have no long tail. An exponential variable's skewness is 2."""
+SMALL_ARM = 0.25
+"""The pool says more of the tail than an arm does, if the arm has under this share of the rows."""
+
+
+def _skewness(totals: Sums) -> tuple[Array, Array]:
+    """That of the residuals, and that of the estimate which is their weighted sum."""
+    cubes = np.sqrt(totals["residuals"]) * totals["residual cubes"]
+    of_residuals = np.nan_to_num(cubes / totals["residual squares"] ** 1.5)
+    return of_residuals, np.nan_to_num(of_residuals * totals["cubes"] / totals["squares"] ** 1.5)
+
+
+def degrees_with_skew(degrees: Array, totals: Sums) -> Array:
+    """An estimate with skewness s needs a quantile about 1 + s² times the normal one (Hall, 1992).
+
+    Student's t with 1/s² degrees of freedom has such a quantile.
+    """
+    excess = np.clip(_skewness(totals)[1] ** 2 - HARMLESS_SKEW, 0, MOST_SKEW)
+    return np.where((excess > 0) & (degrees > 0), 1 / np.minimum(1 / degrees + excess, 1), degrees)
+
+
+def share_of_pooled_variance(totals: Sums, observed: Array) -> Array:
+    """The share of the pooled variance that is added, to bring the `observed` one up to it.
+
+    A score test, or a permutation test, also takes its variance from both arms together.
+    """
+    of_residuals, of_estimate = _skewness(totals)
+    beyond_the_pool = of_estimate**2 - of_residuals**2 / (SMALL_ARM * totals["residuals"])
+    strength = np.clip(beyond_the_pool / HARMFUL_SKEW - 1, 0, 1)
+    pooled = totals["squares"] * totals["residual squares"] / totals["residuals"]
+    shortfall = np.maximum(1 - observed / pooled, 0)
+    return np.nan_to_num((np.abs(of_residuals) > LONG_TAIL_SKEWNESS) * strength * shortfall)
