@@ -76,5 +76,6 @@ def draw_splits(
     if n_folds == 1:
         return [draw_folds(rows, 1, rng)]
     n_regressions = sum(len(np.atleast_2d(stage.rows.layout.y)) for stage in query.stages)
-    n_repeats = n_repeats or recipe.repeats(int(rows.sizes.sum()), n_regressions)
+    n_columns = rows.layout.x.shape[1]
+    n_repeats = n_repeats or recipe.repeats(int(rows.sizes.sum()), n_regressions, n_columns)
     return [draw_folds(rows, n_folds, rng) for _ in range(n_repeats)]
