@@ -1,5 +1,6 @@
 # Every public name. Editors and type checkers read this list, and lazy_loader exports it.
 
+from .analyses.e_value import e_value as e_value
 from .analyses.sensitivity import Sensitivity as Sensitivity
 from .api.estimate import estimate as estimate
 from .api.pooling import pool as pool
@@ -65,6 +66,7 @@ from .results.quantiles import QuantileEffectResult as QuantileEffectResult
 from .results.regimes import RegimeResult as RegimeResult
 from .results.result import Result as Result
 from .results.result_set import ResultSet as ResultSet
+from .results.subgroups import SubgroupResult as SubgroupResult
 from .results.tables import ResultsTable as ResultsTable
 from .results.tables import results_table as results_table
 from .results.weights import Weights as Weights

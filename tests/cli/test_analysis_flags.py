@@ -132,15 +132,15 @@ def test_a_further_set_is_pooled_too_and_reported(ask, tmp_path, flags, estimand
 
 def test_what_cannot_be_pooled_is_refused_before_the_fit(run, table):
     table.to_csv("u.csv", index=False)
-    line = "estimate t.csv u.csv --pool --estimand ate --treatment absent --outcome y --subgroups a"
+    line = "estimate t.csv u.csv --pool --estimand ate --treatment absent --outcome y --cate"
     status, _, err = run(line)
-    assert status == 2 and "--subgroups cannot be pooled" in err
+    assert status == 2 and "--cate cannot be pooled" in err
 
 
 def test_analyses_print_as_the_summary_does_and_advise_flags(run):
     line = "estimate t.csv --estimand ate --treatment d --outcome y --riesz linear --repeats 1"
     _, out, _ = run(f"{line} --regressor linear --subgroups a --compare --policy a --depth 1")
-    assert out.count("Standard error  95% confidence interval") == 2
+    assert "Standard error  95% confidence interval" in out and "P for interaction" in out
     assert "--goal min" in out and "goal=" not in out and "std_error" not in out
 
 

@@ -1,106 +1,160 @@
-"""The further analyses that flags ask of a result."""
+"""The further analyses that flags ask of a result. A new one is a function and a row of a table."""
 
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import directdml as dd
+from directdml.cli import columns
 from directdml.cli.estimands import flag
-from directdml.cli.values import names
+from directdml.cli.inputs import given
+from directdml.cli.values import names, number_or_word
 from directdml.errors import DataError
 
-# The member of a result that each flag needs.
-_MEMBERS = {
-    "compare": "compare", "subgroups": "by", "projection": "projection",
-    "sensitivity": "sensitivity", "benchmark": "sensitivity", "pairwise": "pairwise",
-    "aggregate": "aggregate", "window": "aggregate", "balanced": "aggregate",
-    "cate": "cate", "importance": "cate", "rate": "cate",
-    "policy": "policy", "goal": "policy", "budget": "policy", "save_policy": "policy",
-}  # fmt: skip
-_NEED_ONE_TABLE = ("by", "sensitivity", "cate", "policy")
+Outputs = dict[str, object]
+"""What an analysis gives, under the keys that it has in the JSON output."""
 
 
-def _asked(arguments: Namespace) -> dict[str, str]:
-    """Each flag that was given, and the member that it needs."""
-    members = _MEMBERS | {"ratio": f"{arguments.ratio}_ratio"}
-    given = vars(arguments)
-    return {
-        option: member
-        for option, member in members.items()
-        if given[option] is not None and given[option] is not False
-    }
+class Request(NamedTuple):
+    """The flags, and the columns of the table by which their lists are read."""
+
+    flags: Namespace
+    columns: columns.Columns
 
 
-def check(result_class: type, arguments: Namespace) -> None:
-    """Refuse, before the fit, an analysis that this kind of result does not have."""
-    if len(arguments.sensitivity or []) > 2:
+def _subgroups(result: Any, request: Request) -> Outputs:
+    flags = request.flags
+    listed = columns.listed(flags.subgroups, request.columns)
+    is_plain = len(listed) == 1 and flags.subgroup_of is None and flags.subgroup_scale is None
+    if is_plain and flags.estimand == "multi-arm":
+        return {"subgroups": result.by(listed[0], bins=flags.bins)}
+    of = None if flags.subgroup_of is None else number_or_word(flags.subgroup_of)
+    if isinstance(result, dd.ResultSet) and flags.subgroup_of in result.table().index:
+        of = flags.subgroup_of
+    scale = flags.subgroup_scale or "difference"
+    return {"subgroups": result.subgroups(listed, of=of, scale=scale, bins=flags.bins)}
+
+
+def _projection(result: Any, request: Request) -> Outputs:
+    text = request.flags.projection
+    is_formula = any(mark in text for mark in "~+(")
+    return {"projection": result.projection(text if is_formula else names(text))}
+
+
+def _aggregate(result: Any, request: Request) -> Outputs:
+    options = given(request.flags, ("window", "balanced"))
+    aggregate = result.aggregate(request.flags.aggregate or "event", **options)
+    return {"aggregate": aggregate, "aggregate_overall": aggregate.overall}
+
+
+def _means(result: Any, request: Request) -> Outputs:
+    is_attribute = isinstance(result, dd.MultiArmResult)
+    return {"arm_means": result.means if is_attribute else result.means()}
+
+
+def _ratio(result: Any, request: Request) -> Outputs:
+    name = f"{request.flags.ratio}_ratio"
+    return {name: getattr(result, name)()}
+
+
+def _e_value(result: Any, request: Request) -> Outputs:
+    ratio = result.risk_ratio()
+    if isinstance(ratio, dd.ResultSet):
+        e_values: object = {label: dd.e_value(ratio[label]) for label in ratio}
+    else:
+        e_values = dd.e_value(ratio)
+    return {"risk_ratio": ratio, "e_value": e_values}
+
+
+def _sensitivity(result: Any, request: Request) -> Outputs:
+    shares = request.flags.sensitivity or []
+    if len(shares) == 1:
+        shares = shares * 2
+    return {"sensitivity": result.sensitivity(*shares, benchmark=request.flags.benchmark)}
+
+
+def _conditional_effects(result: Any, request: Request) -> Outputs:
+    """With several arms, the CATE and its rate are dicts by arm."""
+    flags = request.flags
+    cate, kind = result.cate(flags.cate or None), flags.rate
+    by_arm = {arm: cate[arm] for arm in result} if flags.estimand == "multi-arm" else {}
+    outputs: Outputs = {"cate": by_arm or cate}
+    if flags.importance:
+        outputs["importance"] = cate.importance()
+    if kind is not None:
+        outputs[kind] = {arm: each.rate(kind) for arm, each in by_arm.items()} or cate.rate(kind)
+    return outputs
+
+
+def _policy(result: Any, request: Request) -> Outputs:
+    options = given(request.flags, ("depth", "cost", "goal", "budget"))
+    return {"policy": result.policy(request.flags.policy or None, **options)}
+
+
+def _policy_value(result: Any, request: Request) -> Outputs:
+    options = given(request.flags, ("cost", "goal"))
+    return {"policy_value": result.policy_value(request.flags.policy_value, **options)}
+
+
+class Analysis(NamedTuple):
+    """Any of its `flags` asks for it. It needs the result to have the `member`."""
+
+    flags: tuple[str, ...]
+    member: str
+    run: Callable[[Any, Request], Outputs]
+    can_be_pooled: bool = True
+
+
+ANALYSES = (
+    Analysis(("compare",), "compare", lambda result, _: {"methods": result.compare()}),
+    Analysis(("subgroups", "subgroup_of", "subgroup_scale", "bins"), "subgroups", _subgroups),
+    Analysis(("projection",), "projection", _projection),
+    Analysis(("aggregate", "window", "balanced"), "aggregate", _aggregate),
+    Analysis(("pairwise",), "pairwise", lambda result, _: {"pairwise": result.pairwise}),
+    Analysis(("cate", "importance", "rate"), "cate", _conditional_effects, can_be_pooled=False),
+    Analysis(("policy", "depth", "budget", "save_policy"), "policy", _policy, can_be_pooled=False),
+    Analysis(("policy_value",), "policy_value", _policy_value),
+    Analysis(("means",), "means", _means),
+    Analysis(("ratio",), "risk_ratio", _ratio),
+    Analysis(("e_value",), "risk_ratio", _e_value),
+    Analysis(("sensitivity", "benchmark"), "sensitivity", _sensitivity, can_be_pooled=False),
+)
+
+
+def _asked(flags: Namespace) -> list[tuple[str, Analysis]]:
+    """Each analysis that is wanted, after the first flag that asks for it."""
+    asked = []
+    for analysis in ANALYSES:
+        asking = analysis.flags
+        if analysis.member == "policy" and flags.policy_value is None:
+            # These describe the user's own rule if there is one, and otherwise ask for a policy.
+            asking += ("cost", "goal")
+        named = [name for name, value in given(flags, asking).items() if value is not False]
+        if named:
+            asked.append((named[0], analysis))
+    return asked
+
+
+def check(result_class: type, flags: Namespace) -> None:
+    """Refuse, before the fit, what can already be seen to have no answer."""
+    if len(flags.sensitivity or []) > 2:
         raise DataError("--sensitivity takes at most two shares: the outcome's and the weights'.")
-    for option, member in _asked(arguments).items():
-        if not hasattr(result_class, member):
-            asked = f"--ratio {arguments.ratio}" if option == "ratio" else flag(option)
-            raise DataError(f"{asked} does not apply to --estimand {arguments.estimand}.")
-        is_one_ratio = option == "ratio" and issubclass(result_class, dd.Result)
-        if arguments.pool and (member in _NEED_ONE_TABLE or is_one_ratio):
+    for name, analysis in _asked(flags):
+        if analysis.member == "subgroups" and flags.subgroups is None:
+            raise DataError(f"{flag(name)} needs --subgroups, to name the columns.")
+        if not hasattr(result_class, analysis.member):
+            raise DataError(f"{flag(name)} does not apply to --estimand {flags.estimand}.")
+        if (flags.pool or flags.imputation) and not analysis.can_be_pooled:
             raise DataError(
-                f"{flag(option)} cannot be pooled over imputations. Run it on each file alone, "
-                "without --pool."
+                f"{flag(name)} cannot be pooled over imputations. Run it on each imputed table "
+                "alone."
             )
 
 
-def _conditional_effects(result: Any, arguments: Namespace) -> dict[str, object]:
-    """With several arms, the CATE and its rate are dicts by arm."""
-    cate, kind = result.cate(arguments.cate or None), arguments.rate
-    by_arm = {arm: cate[arm] for arm in result} if arguments.estimand == "multi-arm" else {}
-    found: dict[str, object] = {"cate": by_arm or cate}
-    if arguments.importance:
-        found["importance"] = cate.importance()
-    if kind is not None:
-        found[kind] = {arm: own.rate(kind) for arm, own in by_arm.items()} or cate.rate(kind)
-    return found
-
-
-def sets(fits: Sequence[Any], arguments: Namespace) -> dict[str, object]:
-    """The analyses that give a `ResultSet`. Those of several imputations are pooled."""
-    wanted, found = set(_asked(arguments).values()), dict[str, object]()
-
-    def of_all(analysis: Callable[[Any], dd.ResultSet]) -> dd.ResultSet:
-        return dd.pool(map(analysis, fits)) if arguments.pool else analysis(fits[0])
-
-    if "projection" in wanted:
-        is_formula = any(mark in arguments.projection for mark in "~+(")
-        on = arguments.projection if is_formula else names(arguments.projection)
-        found["projection"] = of_all(lambda fit: fit.projection(on))
-    if "aggregate" in wanted:
-        by, window, balanced = arguments.aggregate or "event", arguments.window, arguments.balanced
-        aggregate = of_all(lambda fit: fit.aggregate(by, window=window, balanced=balanced))
-        found |= {"aggregate": aggregate, "aggregate_overall": aggregate.overall}
-    return found
-
-
-def run(result: Any, arguments: Namespace) -> dict[str, object]:
-    """The other analyses, each under the key that it has in the JSON output."""
-    wanted, found = set(_asked(arguments).values()), dict[str, object]()
-    if "compare" in wanted:
-        found["methods"] = result.compare()
-    if "by" in wanted:
-        found["subgroups"] = result.by(arguments.subgroups)
-    if "pairwise" in wanted:
-        found["pairwise"] = result.pairwise
-    if "cate" in wanted:
-        found |= _conditional_effects(result, arguments)
-    if "policy" in wanted:
-        found["policy"] = result.policy(
-            arguments.policy or None,
-            depth=arguments.depth,
-            cost=arguments.cost,
-            goal=arguments.goal or "max",
-            budget=arguments.budget,
-        )
-    if arguments.ratio is not None:
-        found[f"{arguments.ratio}_ratio"] = getattr(result, f"{arguments.ratio}_ratio")()
-    if "sensitivity" in wanted:
-        shares = ((arguments.sensitivity or []) * 2)[:2]
-        found["sensitivity"] = result.sensitivity(*shares, benchmark=arguments.benchmark)
-    return found
+def run(result: Any, request: Request) -> Outputs:
+    outputs: Outputs = {}
+    for _, analysis in _asked(request.flags):
+        outputs |= analysis.run(result, request)
+    return outputs

@@ -7,6 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -66,29 +67,27 @@ def _check_files(arguments: Namespace) -> None:
         )
 
 
-def _fits(arguments: Namespace) -> Iterator[Any]:
-    """One fit for each file. The question is read by the first file's columns."""
-    estimand = None
-    for file in arguments.files:
-        data = inputs.table(file, arguments)
-        options = inputs.fitting(arguments, data)
-        if estimand is None:
-            estimand = inputs.estimand(arguments, data)
-            analyses.check(estimand.result_class, arguments)
+def _fit(arguments: Namespace) -> tuple[Any, analyses.Request]:
+    """The result, pooled if there are several files. The first one's columns read the flags."""
+    first, *others = arguments.files
+    data = inputs.table(first, arguments)
+    request = analyses.Request(arguments, list(data.columns))
+    estimand, options = inputs.estimand(arguments, data), inputs.fitting(arguments, data)
+    analyses.check(estimand.result_class, arguments)
+    fits = []
+    for table in chain([data], (inputs.table(file, arguments) for file in others)):
         with _cautions_in_summary(arguments):
-            fit = dd.estimate(data, estimand, **options)
-        yield fit
+            fits.append(dd.estimate(table, estimand, **options))
+    with _cautions_in_summary(arguments):
+        return dd.pool(fits) if arguments.pool else fits[0], request
 
 
 def estimate(arguments: Namespace) -> None:
     with inputs.scheduler(arguments.scheduler):
         inputs.check_question(arguments)
         _check_files(arguments)
-        fits = list(_fits(arguments))
-        further: dict[str, Any] = analyses.sets(fits, arguments)
-        with _cautions_in_summary(arguments):
-            result = dd.pool(fits) if arguments.pool else fits[0]
-        further |= analyses.run(result, arguments)
+        result, request = _fit(arguments)
+        further: dict[str, Any] = analyses.run(result, request)
         _present(result, further, arguments)
     if arguments.save_policy:
         further["policy"].to_json(arguments.save_policy)

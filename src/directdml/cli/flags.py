@@ -125,10 +125,20 @@ def representer(parser: ArgumentParser) -> None:
 def analyses(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("further analyses").add_argument
     add("--compare", action="store_true", help="show all four methods")
-    add("--subgroups", metavar="COLUMN", help="the estimate within each group of a column")
+    add("--subgroups", metavar="A,B",
+        help="the estimate within each group of these columns, with tests of interaction")
+    add("--subgroup-of", metavar="LABEL",
+        help="which of several numbers the subgroups compare, such as a time or an outcome")
+    add("--subgroup-scale", choices=("difference", "ratio"),
+        help="compare the arms by their difference (default) or their ratio")
+    add("--bins", type=values.count_or_edges, metavar="N",
+        help="cut a numeric column into this many subgroups, or at the edges X,Y,Z")
+    add("--means", action="store_true", help="the adjusted mean outcome under each arm")
     add("--projection", metavar="A,B", help="the effect as a line in columns, or a '~ formula'")
     add("--ratio", choices=("risk", "odds"),
         help="the ratio of the two arms' means, or of their risks at each time")
+    add("--e-value", action="store_true",
+        help="how strong an omitted confounder must be to explain the risk ratio away")
     add("--sensitivity", nargs="*", type=float, metavar="SHARE",
         help="bounds under an omitted confounder that explains these shares of the outcome and "
         "of the weights (default: 0.03 of each)")
@@ -149,11 +159,13 @@ def analyses(parser: ArgumentParser) -> None:
     add("--rate", choices=("autoc", "qini"), help="test how well the CATE ranks held-out rows")
     add("--policy", nargs="?", const=[], type=values.names, metavar="A,B",
         help="learn rules for whom to treat, in these or all covariates")
-    add("--depth", type=int, default=2, metavar="N", help="the depth of the rules (default: 2)")
+    add("--depth", type=int, metavar="N", help="the depth of the rules (default: 2)")
     add("--goal", choices=("max", "min"), help="whether to raise (default) or lower the outcome")
-    add("--cost", type=values.for_each_arm, default=0.0, metavar="AMOUNT",
+    add("--cost", type=values.for_each_arm, metavar="AMOUNT",
         help="of treating one row, in the outcome's units: a number, a column, or a=1,b=2 by arm")
     add("--budget", type=float, metavar="SHARE", help="the largest share that may be treated")
+    add("--policy-value", metavar="COLUMN",
+        help="the value of a rule of your own, whose choice for each row is in this column")
     add("--save-policy", metavar="FILE", help="write the rules as JSON, for 'directdml apply'")
 
 

@@ -8,6 +8,7 @@ from dataclasses import asdict
 import pandas as pd
 
 import directdml as dd
+from directdml.analyses.e_value import EValues
 from directdml.diagnostics.balance import summed_up
 from directdml.errors import inert
 from directdml.report import words
@@ -16,6 +17,8 @@ from directdml.storage.values import plain
 
 _HEADINGS = {
     "cate": "CATE",
+    "e_value": "E-value",
+    "policy_value": "Value of the rule, over treating nobody",
     "autoc": "AUTOC",
     "qini": "Qini coefficient",
     "aggregate_overall": "Overall effect of the aggregate",
@@ -36,8 +39,14 @@ def _estimates(table: pd.DataFrame) -> str:
 
 
 def _text(value: object) -> str:
+    if isinstance(value, EValues):
+        return f"  {value.estimate:.2f} for the estimate, {value.limit:.2f} for its limit nearer 1"
+    if isinstance(value, dd.SubgroupResult):
+        return "\n".join(words.aligned(value._rows()))
     if isinstance(value, dict):
-        return "\n\n".join(f"{inert(arm)}:\n{_text(own)}" for arm, own in value.items())
+        if all(isinstance(each, dd.Estimate) for each in value.values()):
+            return "\n".join(words.aligned(words.named_rows(value)))
+        return "\n\n".join(f"{inert(label)}:\n{_text(each)}" for label, each in value.items())
     if isinstance(value, pd.Series):
         value = value.to_frame()
     if isinstance(value, dd.ResultSet):
@@ -67,7 +76,20 @@ def as_text(result: dd.Result | dd.ResultSet | dd.Weights, analyses: dict[str, o
     return "\n".join(filter(None, sections))
 
 
+def _subgroup_records(subgroups: dd.SubgroupResult) -> list[object]:
+    """Each subgroup's level also stands under its column's name, as in the table of `by`."""
+    table, p_values = subgroups.table(), subgroups.interaction_p_values
+    return [
+        {str(column): record["level"]} | record | plain({"interaction_p_value": p_values[column]})
+        for (column, _), record in zip(table.index, plain(table), strict=True)
+    ]
+
+
 def _plain(value: object) -> object:
+    if isinstance(value, EValues):
+        return plain(value._asdict())
+    if isinstance(value, dd.SubgroupResult):
+        return _subgroup_records(value)
     if isinstance(value, dd.ResultSet):
         return plain(value.table())
     if isinstance(value, dd.CATE):
@@ -79,7 +101,7 @@ def _plain(value: object) -> object:
         numbers = {name: getattr(value, name) for name in ("estimate", "std_error", "p_value")}
         return plain(numbers | {"conf_int": value.conf_int()})
     if isinstance(value, dict):
-        return {str(arm): _plain(own) for arm, own in value.items()}
+        return {str(label): _plain(each) for label, each in value.items()}
     return plain(asdict(value) if isinstance(value, dd.Sensitivity) else value)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from directdml.cli.estimands import ESTIMANDS, flag
 from directdml.spelling import NO_VALUE, Call, Option, Placeholder
@@ -23,6 +23,7 @@ _OTHER_NAMES = {
     "risk_ratio": "--ratio risk",
     "odds_ratio": "--ratio odds",
 }
+_FLAG_OF_OPTION = {"of": "subgroup_of", "scale": "subgroup_scale"}
 _FLAG_OF_CALL = {"KnownPropensity": "propensity", "by": "subgroups"}
 
 
@@ -48,6 +49,7 @@ class Flags:
     options: Collection[str]
 
     def option(self, option: Option) -> str:
+        option = replace(option, name=_FLAG_OF_OPTION.get(option.name, option.name))
         if option.name not in self.options:
             return option.name if option.bare else f"{option.in_python} (in Python)"
         if option.value is None:

@@ -39,6 +39,10 @@ def numbers(listed: str) -> list[float]:
         raise ArgumentTypeError(f"{listed!r} is not a list of numbers such as 1,2.5") from None
 
 
+def count_or_edges(listed: str) -> int | list[float]:
+    return int(listed) if listed.strip().isdigit() else numbers(listed)
+
+
 def window(listed: str) -> tuple[int, int]:
     try:
         first, last = map(int, names(listed))
