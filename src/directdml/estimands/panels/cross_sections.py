@@ -13,6 +13,7 @@ from directdml.errors import DataError
 from directdml.estimands.panels.covariates import with_default_covariates
 from directdml.results.result import Result
 from directdml.spelling import call, option
+from directdml.study.capabilities import of_effect_on_one_arm
 from directdml.study.estimand import PARALLEL_TRENDS, Description, Estimand, Query
 from directdml.study.functional import LinearFunctional, constant
 from directdml.study.study import Study
@@ -144,4 +145,5 @@ class CrossSectionDiD(Estimand[Result]):
                 "period, so their composition may change (Sant'Anna and Xu, 2023)."
             ),
         )
-        return Query((stage,), description)
+        declares = of_effect_on_one_arm(stage, TREATED_AFTER, LABELS.index("control, after"))
+        return Query((stage,), description, declares=declares)
