@@ -192,6 +192,13 @@ def _lines(
         yield (str(variable.column), "", "missing"), _line(names, sums[:, -1], 0.0, "missing")
 
 
+def headings(names: Sequence[str]) -> list[str]:
+    """The columns of the table, for groups with these names."""
+    before = [f"{name} {figure}" for name in names for figure in ("count", "mean", "sd")]
+    after = [f"{name} weighted {figure}" for name in names for figure in ("mean", "sd")]
+    return [*before, "smd_before", *after, "smd_after"]
+
+
 def baseline_figures(
     groups: ComparedGroups, columns: Sequence[Hashable], categories: Collection[Hashable]
 ) -> pd.DataFrame:
@@ -203,6 +210,5 @@ def baseline_figures(
     lines = _sizes(groups.names, of_sizes)
     for variable, sums in zip(variables, of_variables, strict=True):
         lines.update(_lines(groups.names, variable, sums))
-    headings = list(_line(groups.names, np.ones((4, 3 * len(groups.names))), 0.0, "number"))
     index = pd.MultiIndex.from_tuples(list(lines), names=INDEX)
-    return pd.DataFrame(list(lines.values()), index, headings, dtype=float)
+    return pd.DataFrame(list(lines.values()), index, headings(groups.names), dtype=float)

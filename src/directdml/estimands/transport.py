@@ -111,12 +111,6 @@ class TransportedATE(OfTreatment[Result]):
         return self.target
 
     def bind(self, study: Study) -> Query:
-        if study.fixed_effects:
-            raise DataError(
-                "TransportedATE has no meaning with fixed effects, because their levels belong to "
-                "the study and not to the target. If the target has the same levels, list the "
-                "column among the covariates."
-            )
         for role in PROPENSITIES:
             if role in study.columns:
                 # TMLE and the diagnostics need α at the target's rows too.

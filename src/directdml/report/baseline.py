@@ -88,3 +88,10 @@ def text_table(
         _note(groups, halves, note),
         spans=spans if halves == 2 else (),
     )
+
+
+def flow_rows(exclusions: pd.Series, n: int) -> Cells:
+    """The boxes of a flow diagram, from those given to those analysed."""
+    left_out = [[f"Left out: {reason}", f"{number:,}"] for reason, number in exclusions.items()]
+    given = ["Given", f"{n + exclusions.sum():,}"]
+    return [["", str(exclusions.name).capitalize()], given, *left_out, ["Analysed", f"{n:,}"]]

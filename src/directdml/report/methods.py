@@ -8,8 +8,11 @@ from typing import Any
 import pandas as pd
 
 from directdml.errors import count
+from directdml.inference.components import IMPUTATIONS, SAMPLE_SPLITS, SAMPLING
+from directdml.inference.imputations import summarised
 from directdml.report import summary
-from directdml.report.words import joined
+from directdml.report.journal import MOST_NAMED
+from directdml.report.words import joined, listed
 from directdml.storage.contents import Contents
 
 _ESTIMATORS = {
@@ -30,8 +33,34 @@ _NAMED_LEARNERS = {
 
 def _sample(contents: Contents) -> str:
     covariates = [str(name) for name in contents.fit.adjusted_for]
-    adjusted = f"adjusted for {joined(covariates)}" if covariates else "adjusted for no covariates"
-    return f"The analysis used {contents.fit.n:,} observations and {adjusted}."
+    adjusted = (
+        joined(covariates) if len(covariates) <= MOST_NAMED else listed(covariates, MOST_NAMED)
+    )
+    if not covariates:
+        has_fixed_effects = bool(contents.fit.settings.get("fixed_effects"))
+        adjusted = (
+            "no covariates beyond the fixed effects" if has_fixed_effects else "no covariates"
+        )
+    exclusions = _exclusions(contents)
+    counted = "people" if exclusions is not None and exclusions.name == "people" else "observations"
+    return f"The analysis used {contents.fit.n:,} {counted} and adjusted for {adjusted}."
+
+
+def _exclusions(contents: Contents) -> pd.Series | None:
+    """A file from an earlier release has none."""
+    table = contents.fit.tables.get("exclusions")
+    return table.iloc[:, 0] if isinstance(table, pd.DataFrame) and table.shape[1] else None
+
+
+def _left_out(contents: Contents) -> str:
+    exclusions, missing = _exclusions(contents), contents.fit.missing_values
+    if exclusions is not None:
+        reasons = [f"{number:,.0f} ({reason})" for reason, number in exclusions.items()]
+        return f"It left out {joined(reasons)}." if reasons else ""
+    if missing is None or not missing.rows_left_out:
+        return ""
+    rows = count(missing.rows_left_out, "observation")
+    return f"It left out {rows} with a missing value or no weight."
 
 
 def _assumptions(contents: Contents) -> str:
@@ -45,10 +74,8 @@ def _missing_values(contents: Contents) -> list[str]:
     missing, sentences = contents.fit.missing_values, []
     if missing is None:
         return []
-    if left_out := missing.rows_left_out:
-        sentences.append(
-            f"It left out {count(left_out, 'observation')} with a missing value or no weight."
-        )
+    if "outcomes" in contents.question.details and contents.fit.settings["missing"] == "drop":
+        sentences.append("Each outcome was analysed in the observations that had it.")
     if imputed := missing.imputed:
         sentences.append(
             f"Missing values of {joined(imputed)} were filled in with a constant, and indicators "
@@ -96,9 +123,11 @@ def _nuisances(contents: Contents) -> str:
 
 
 def _splitting(settings: Mapping[str, Any]) -> str:
+    is_known = settings["riesz_used"].startswith("KnownPropensity")
+    fitted = "The regression was" if is_known else "Both were"
     if settings["folds"] == 1:
-        return "Both were fitted on the whole sample, without cross-fitting."
-    text = f"Both were cross-fitted on {settings['folds']} folds"
+        return f"{fitted} fitted on the whole sample, without cross-fitting."
+    text = f"{fitted} cross-fitted on {settings['folds']} folds"
     if settings["repeats"] > 1:
         text += f", and the estimates from {settings['repeats']} random splits were combined"
     return text + "."
@@ -112,15 +141,20 @@ def _inference(contents: Contents) -> list[str]:
         return sentences
     design = []
     if settings["cluster"] is not None:
-        design.append(f"clustering by {settings['cluster']}")
+        design.append(f"clustering by {summary.clustering(settings)}")
     if settings.get("strata") is not None:
         design.append(f"stratification by {settings['strata']}")
     allowed = f", and allow for {joined(design)}" if design else ""
     sentences.append(f"Standard errors are based on the influence function{allowed}.")
-    numbers = contents.numbers
-    added = numbers.std_error**2 - numbers.sampling_error**2
-    if contents.kind == "Result" and added[0] > (0.1 * numbers.std_error[0]) ** 2:
-        sentences.append("They include added variance for any bias that may remain.")
+    numbers = summarised(contents.numbers)
+    added = [
+        name
+        for name, variances in numbers.variance_components.items()
+        if name not in (SAMPLING, SAMPLE_SPLITS, IMPUTATIONS)
+        and (variances > 0.01 * numbers.std_error**2).any()
+    ]
+    if added:
+        sentences.append(f"They include added variance ({', '.join(added)}).")
     if len(numbers.labels) > 1:
         sentences.append(
             "We report 95% confidence intervals, and simultaneous bands that cover all the "
@@ -156,6 +190,7 @@ def paragraph(contents: Contents, balance: pd.DataFrame) -> str:
         wording.method,
         _assumptions(contents),
         _sample(contents),
+        _left_out(contents),
         *_missing_values(contents),
         *([_nuisances(contents), _splitting(settings)] if contents.fit.adjusted_for else []),
         _estimator(contents),

@@ -10,9 +10,10 @@ import pandas as pd
 from directdml.analyses.sensitivity import Sensitivity
 from directdml.diagnostics.balance import summed_up
 from directdml.inference.estimate import Estimate
+from directdml.inference.imputations import summarised
 from directdml.report import diagnostic_plots, plots, words
 from directdml.report.page import Plot, cells, frame_rows
-from directdml.storage.contents import Section
+from directdml.storage.contents import Contents, Section
 
 _BALANCE_HEADINGS = {
     "smd_before": "Difference before",
@@ -60,6 +61,21 @@ def balance(table: pd.DataFrame) -> Section:
         "balanced. KS is the largest distance between the two distribution functions."
     )
     return Section("Balance", rows, text)
+
+
+def variance(contents: Contents) -> Section:
+    """Each part's share of the variance. It is left out if sampling is the only one."""
+    numbers = summarised(contents.numbers)
+    parts = pd.DataFrame(numbers.variance_components)[numbers.std_error > 0]
+    parts = parts.loc[:, (parts.abs() > 0).any()]
+    if parts.shape[1] < 2:
+        return Section("Parts of the variance")
+    shares = parts.div(parts.sum(axis=1), axis=0)
+    names = ["Estimate" if numbers.labels[k] is None else numbers.labels[k] for k in shares.index]
+    shares.index = pd.Index(names, dtype=object, tupleize_cols=False)
+    header = [words.sentence_case(", ".join(map(str, numbers.axis))), *map(str.capitalize, shares)]
+    text = "The share of each squared standard error that comes from each source."
+    return Section("Parts of the variance", cells(shares, header, "{:z.1%}".format), text)
 
 
 def learners(table: pd.DataFrame) -> Section:

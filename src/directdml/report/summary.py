@@ -99,6 +99,18 @@ def _learner(fit: FitSummary, nuisance: str, setting: str) -> str:
     return f"{', '.join(shares)} (by held-out loss)" if blend else fit.settings[setting]
 
 
+def clustering(settings: Mapping[str, Any]) -> str:
+    """The one or two columns of clusters."""
+    ways = (settings["cluster"], settings.get("second_cluster"))
+    return joined([str(column) for column in ways if column is not None])
+
+
+def _adjusted_for(contents: Contents) -> str:
+    names = listed([str(name) for name in contents.fit.adjusted_for])
+    has_fixed_effects = bool(contents.fit.settings.get("fixed_effects"))
+    return names or ("the fixed effects alone" if has_fixed_effects else "nothing")
+
+
 def _method(settings: Mapping[str, Any]) -> str:
     splits = "no splitting" if settings["folds"] == 1 else f"{settings['folds']} folds"
     if settings["repeats"] > 1:
@@ -109,7 +121,7 @@ def _method(settings: Mapping[str, Any]) -> str:
     if settings["weighting"]:
         parts.append(f"{settings['weighting']} weighting")
     if settings["cluster"] is not None:
-        parts.append(f"clustered by {settings['cluster']}")
+        parts.append(f"clustered by {clustering(settings)}")
     if settings.get("strata") is not None:
         parts.append(f"strata {settings['strata']}")
     if settings["sample_weight"] is not None:
@@ -128,7 +140,7 @@ def fit_facts(contents: Contents, sizes: pd.Series, balance: pd.DataFrame) -> Fa
     facts = [
         ("Rows", f"{fit.n:,}"),
         ("Effective sample size", sizes_text(sizes, contents.question.treatment)),
-        ("Adjusted for", listed([str(name) for name in fit.adjusted_for]) or "nothing"),
+        ("Adjusted for", _adjusted_for(contents)),
         ("Balance", balance_text(balance)),
         ("Method", _method(settings)),
     ]

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from directdml.diagnostics.baseline import INDEX, baseline_figures
+from directdml.diagnostics.baseline import INDEX, baseline_figures, headings
 from directdml.diagnostics.compared_groups import compared_groups
 from directdml.diagnostics.weights import StageWeights, main_weights
 from directdml.errors import DataError
@@ -46,6 +46,15 @@ class BaselineTable(PrintedTable):
     ) -> None:
         self._figures, self._groups, self._note = figures, list(groups), note
         self._labels = dict(labels or {})
+
+    @staticmethod
+    def _from_stored(figures: object, said: object) -> BaselineTable:
+        """The table from the two values of `_stored`, which may have been through a file."""
+        if isinstance(figures, pd.DataFrame) and isinstance(said, dict):
+            groups, has_index = said.get("groups"), figures.index.names == INDEX
+            if has_index and isinstance(groups, list) and list(figures) == headings(groups):
+                return BaselineTable(figures.astype(float), groups, str(said.get("note", "")))
+        raise DataError("The stored result is damaged: its baseline table is not whole.")
 
     @property
     def _variables(self) -> list[str]:
@@ -87,7 +96,7 @@ class BaselineTable(PrintedTable):
             standardised differences are ``smd_before`` and ``smd_after``.
         """
         names = []
-        for variable, level, kind in self._figures.index.reorder_levels(INDEX):
+        for variable, level, kind in self._figures.index:
             suffix = {"level": f": {level}", "missing": " (missing)"}.get(kind, "")
             names.append(self._labels.get(variable, variable) + suffix)
         return self._figures.set_axis(pd.Index(names, name="covariate", dtype=object))
@@ -108,10 +117,7 @@ def describe_baseline(stages: list[StageWeights], columns: object) -> BaselineTa
     if columns is not None:
         names = as_names(columns, "columns")
         chosen = [find_column(study.head.columns, name, "baseline column") for name in names]
-    # The number of a cluster, a stratum or a fixed effect is a name.
-    categories = [*study.categorical, *(reader.column for reader in study.fixed_effects)]
-    categories += [study.columns[role] for role in ("cluster", "stratum") if role in study.columns]
-    figures = baseline_figures(groups, list(dict.fromkeys(chosen)), categories)
+    figures = baseline_figures(groups, list(dict.fromkeys(chosen)), study.label_columns)
     note = groups.note
     if "sampling weight" in study.columns:
         note += " Means and percentages use the sampling weights, and counts do not."

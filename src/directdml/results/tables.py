@@ -3,96 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from directdml.errors import DataError
+from directdml.errors import DataError, require_count
 from directdml.inference.estimate import Estimate
-from directdml.report import words
+from directdml.report import journal, words
+from directdml.report.journal import Naming, Origin
 from directdml.report.markup import TextTable
 from directdml.results.base import BaseResult
+from directdml.results.baseline import checked_labels
+from directdml.results.multi_outcome import MultiOutcomeResult
+from directdml.results.printed import PrintedTable
 from directdml.results.result_set import ResultSet
-from directdml.results.stored import export
+from directdml.spelling import argument
 
 Tabulated = Estimate | ResultSet
 NOTE = "Standard errors are in parentheses, and 95% confidence intervals follow them."
+RATIO_NOTE = "A ratio is tested against one, and its interval is found on the log scale."
+STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
+STARS_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 LONGEST_LIST = 26
 """Covariates whose names take more characters than this are listed in the note."""
+MOST_DIGITS = 15
 
 
-def _estimates(result: Tabulated) -> dict[tuple[str, Any], Estimate]:
-    """A column's numbers, each under what its label is and that label."""
+class _Row(NamedTuple):
+    """What a row of estimates is. `axis` says what kind of label it has, if it is one of a set."""
+
+    axis: str
+    label: Any
+    is_ratio: bool
+
+    def name(self, naming: Naming) -> str:
+        if self.label is None:
+            return "Ratio" if self.is_ratio else "Estimate"
+        parts = self.label if isinstance(self.label, tuple) else (self.label,)
+        if self.axis in ("outcome", "treatment") or len(parts) > 1:
+            # Such labels are the names of columns, or begin with one, as a subgroup's does.
+            text = ", ".join([naming(parts[0]), *map(words.label_text, parts[1:])])
+        else:
+            text = words.label_text(self.label)
+        if self.axis and self.axis not in ("outcome", "treatment", "column, level"):
+            text = f"{naming.labels.get(self.axis, words.sentence_case(self.axis))} = {text}"
+        return f"{text} (ratio)" if self.is_ratio else text
+
+
+def _estimates(result: Tabulated) -> dict[_Row, Estimate]:
     if not isinstance(result, ResultSet):
-        return {("", "Estimate"): result}
-    axis = words.axis_name(result.table())
-    found = {(axis, label): result[label] for label in result}
+        return {_Row("", None, result._ratio): result}
+    axis = ", ".join(map(str, result._estimates.axis))
+    rows = {_Row(axis, label, result._log_scale): result[label] for label in result}
     if (overall := result._overall()) is not None:
-        found["", result._overall_name] = overall
-    return found
+        rows[_Row("", result._overall_name, result._log_scale)] = overall
+    return rows
 
 
-def _in_order(keys: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+def _in_order(rows: list[_Row]) -> list[_Row]:
     """Single numbers first, then each kind of label together. Numeric labels are sorted."""
     ordered = []
-    for axis in dict.fromkeys(["", *(axis for axis, _ in keys)]):
-        own = [key for key in keys if key[0] == axis]
-        is_numeric = all(isinstance(label, int | float) for _, label in own)
-        ordered += sorted(own) if is_numeric else own
+    for axis in dict.fromkeys(["", *(row.axis for row in rows)]):
+        alike = [row for row in rows if row.axis == axis]
+        is_numeric = all(isinstance(row.label, int | float) for row in alike)
+        ordered += sorted(alike) if is_numeric else alike
     return ordered
 
 
-def _treatment(result: BaseResult) -> object:
-    """A regime has a column for each period."""
-    columns = result._question.get("arguments", {}).get("treatments")
-    if isinstance(columns, list):
-        return ", ".join(map(str, columns))
-    return result._question["treatment"]
+def _origin(result: Tabulated) -> Origin | None:
+    """An `Estimate` that the user made has none. One that a result gave out remembers it."""
+    return result._origin() if isinstance(result, BaseResult) else getattr(result, "_from", None)
 
 
-def _description(result: Tabulated) -> dict[str, object]:
-    """What a column estimates, and from how many rows. A bare `Estimate` does not say."""
-    if not isinstance(result, BaseResult):
-        return {}
-    settings = result.settings
-    found = {
-        "Estimand": result.estimand,
-        "Outcome": result._outcome_name,
-        "Treatment": _treatment(result),
-        "Method": settings["method"],
-        "Clustered by": settings["cluster"],
-        "Strata": settings.get("strata"),
-        "Sampling weights": settings["sample_weight"],
-        "Imputations": settings.get("imputations"),
-        "Cautions": len(result.warnings) or None,
-    }
-    texts = {name: str(value) for name, value in found.items() if value is not None}
-    return texts | {"Observations": result.n}
-
-
-def _covariate_groups(results: Sequence[Tabulated]) -> dict[str, list[object]]:
-    """Covariates that enter the same columns share a row, under a list of their names."""
-    used = [
-        [str(name) for name in result.covariates] if isinstance(result, BaseResult) else None
-        for result in results
-    ]
-    groups: dict[tuple[str | None, ...], list[str]] = {}
-    for name in dict.fromkeys(name for own in used for name in own or ()):
-        pattern = tuple(None if own is None else "Yes" if name in own else "No" for own in used)
-        groups.setdefault(pattern, []).append(name)
-    if not groups and any(own is not None for own in used):
-        return {"covariates": [None if own is None else "No" for own in used]}
-    return {", ".join(names): list(pattern) for pattern, names in groups.items()}
-
-
-def _lines(answer: Estimate | None) -> list[str]:
-    """The estimate, its standard error and its confidence interval, one under another."""
-    if answer is None:
-        return ["", "", ""]
-    _, estimate, error, interval = words.estimate_row("", answer)
-    return [estimate, "", ""] if np.isnan(answer.std_error) else [estimate, f"({error})", interval]
+def _is_reference(answer: Estimate) -> bool:
+    """A base period has no effect and no error, by definition."""
+    return answer.std_error == 0 and answer.estimate == int(answer._ratio)
 
 
 def _values(answer: Estimate | None) -> list[float]:
@@ -101,11 +87,7 @@ def _values(answer: Estimate | None) -> list[float]:
     return [answer.estimate, answer.std_error, *answer.conf_int()]
 
 
-def _text(value: object) -> str:
-    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
-
-
-class ResultsTable:
+class ResultsTable(PrintedTable):
     """Several results side by side, as `results_table` returns them.
 
     It prints as text and shows as HTML in a notebook. Names and labels stay text in every format.
@@ -114,6 +96,8 @@ class ResultsTable:
     ----------
     results : dict
         From each column's heading to its `Result`, `ResultSet` or `Estimate`.
+    stars, labels, digits
+        As in `results_table`.
 
     Examples
     --------
@@ -123,31 +107,72 @@ class ResultsTable:
     | Estimate |          1.500 |
     """
 
-    def __init__(self, results: Mapping[Any, Tabulated]) -> None:
-        self._headings = list(results)
+    def __init__(
+        self,
+        results: Mapping[Any, Tabulated],
+        *,
+        stars: bool = False,
+        labels: Mapping[Any, str] | None = None,
+        digits: int | None = None,
+    ) -> None:
+        if not isinstance(stars, bool | np.bool_):
+            raise DataError(f"{argument('stars')} must be True or False, not {stars!r}.")
+        if digits is not None and require_count(digits, "digits", 0) > MOST_DIGITS:
+            raise DataError(f"{argument('digits')} can be at most {MOST_DIGITS}, not {digits}.")
+        self._stars, self._digits, naming = stars, digits, Naming(checked_labels(labels))
+        self._headings = [naming.labels.get(str(heading), heading) for heading in results]
         columns = [_estimates(result) for result in results.values()]
-        self._estimates: list[tuple[str, list[Estimate | None]]] = []
-        for axis, label in _in_order(list({key: None for column in columns for key in column})):
-            name = f"{axis} = {words.label_text(label)}" if axis else words.label_text(label)
-            self._estimates.append((name, [column.get((axis, label)) for column in columns]))
-        described = [_description(result) for result in results.values()]
-        names = sorted({name: None for own in described for name in own}, key="Observations".__eq__)
-        self._about = {name: [own.get(name) for own in described] for name in names}
-        self._covariates = _covariate_groups(list(results.values()))
+        rows = _in_order(list({row: None for column in columns for row in column}))
+        self._estimates = [(row.name(naming), [each.get(row) for each in columns]) for row in rows]
+        self._has_ratios = any(row.is_ratio for row in rows)
+        self._origins = origins = [_origin(result) for result in results.values()]
+        self._about = journal.about(origins, naming)
+        self._covariates = journal.covariate_groups(origins, naming)
+        self._fixed_effects = journal.fixed_effects(origins, naming)
+        self._figures = journal.figures(origins, naming)
+
+    def _figure(self, value: float, error: float) -> str:
+        if self._digits is None or np.isnan(value):
+            return words.figure(value, error)
+        return f"{value:z,.{self._digits}f}"
+
+    def _lines(self, answer: Estimate | None, origin: Origin | None) -> list[str]:
+        """The estimate, its standard error and its confidence interval, one under another."""
+        if answer is None:
+            return ["", "", ""]
+        if _is_reference(answer):
+            return ["reference", "", ""]
+        estimate, error, low, high = (self._figure(v, answer.std_error) for v in _values(answer))
+        if np.isnan(answer.std_error):
+            return [estimate, "", ""]
+        # A mean is not tested against anything.
+        if self._stars and (origin is None or origin.question.null is not None or answer._ratio):
+            estimate += next((stars for p, stars in STARS.items() if answer.p_value < p), "")
+        return [estimate, f"({error})", f"{low} to {high}"]
+
+    def _text(self, value: object) -> str:
+        if isinstance(value, journal.Figure):
+            return value.text or self._figure(value.value, value.error)
+        return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+    def _cells(self, rows: Mapping[str, Sequence[object]]) -> words.Cells:
+        return [[name, *map(self._text, values)] for name, values in rows.items()]
 
     def _text_table(self) -> TextTable:
         numbers: words.Cells = []
         for name, answers in self._estimates:
-            numbers += map(list, zip([name, "", ""], *map(_lines, answers), strict=True))
-        about = [[name, *map(_text, values)] for name, values in self._about.items()]
-        covariates, notes = [], [NOTE]
+            lines = map(self._lines, answers, self._origins)
+            numbers += map(list, zip([name, "", ""], *lines, strict=True))
+        adjustment, lists = self._cells(self._fixed_effects), list[str]()
         for names, values in self._covariates.items():
-            short = names if len(names) <= LONGEST_LIST else f"set {len(notes)}"
+            short = names if len(names) <= LONGEST_LIST else f"set {len(lists) + 1}"
             if short != names:
-                notes.append(f"{short.capitalize()}: {names}.")
-            covariates.append([f"Adjusted for {short}", *map(_text, values)])
+                lists.append(f"{short.capitalize()}: {names}.")
+            adjustment.append([f"Adjusted for {short}", *map(self._text, values)])
+        notes = [NOTE, *[RATIO_NOTE] * self._has_ratios, *[STARS_NOTE] * bool(self._stars), *lists]
+        blocks = [list(filter(any, numbers)), self._cells(self._about), self._cells(self._figures)]
         headings = ["", *map(words.label_text, self._headings)]
-        return TextTable(headings, [list(filter(any, numbers)), about, covariates], " ".join(notes))
+        return TextTable(headings, [*blocks, adjustment], " ".join(notes))
 
     def to_frame(self) -> pd.DataFrame:
         """Give the table as a frame, with its numbers unrounded.
@@ -158,80 +183,47 @@ class ResultsTable:
             One column for each heading. Each estimate has four rows: itself, its standard error,
             and the two ends of its 95% confidence interval. The description of each fit follows.
         """
-        rows: dict[str, Sequence[object]] = {}
+        rows: list[tuple[str, Sequence[object]]] = []
         for name, answers in self._estimates:
             statistics = ["Standard error", "Lower 95% limit", "Upper 95% limit"]
             if name != "Estimate":
                 statistics = [f"{name}: {statistic.lower()}" for statistic in statistics]
             values = zip(*map(_values, answers), strict=True)
-            rows |= dict(zip([name, *statistics], values, strict=True))
-        rows |= self._about
-        rows |= {f"Adjusted for {names}": values for names, values in self._covariates.items()}
+            rows += zip([name, *statistics], values, strict=True)
+        rows += self._about.items()
+        for name, figures in self._figures.items():
+            rows.append((name, [getattr(figure, "value", figure) for figure in figures]))
+        rows += self._fixed_effects.items()
+        rows += [(f"Adjusted for {names}", cells) for names, cells in self._covariates.items()]
         columns = pd.Index(self._headings, tupleize_cols=False)
-        return pd.DataFrame(list(map(list, rows.values())), list(rows), columns, dtype=object)
-
-    def to_latex(self, path: str | Path | None = None) -> str:
-        """Give the table as a ``tabular`` that needs no LaTeX package.
-
-        Names in scripts other than Latin and Greek need XeLaTeX or LuaLaTeX, and a font with them.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path, optional
-            A file to write it to.
-
-        Returns
-        -------
-        str
-            The LaTeX.
-        """
-        return export(self._text_table().to_latex(), path)
-
-    def to_markdown(self, path: str | Path | None = None) -> str:
-        """Give the table in Markdown, as GitHub, Quarto and Jupyter read it.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path, optional
-            A file to write it to.
-
-        Returns
-        -------
-        str
-            The Markdown.
-        """
-        return export(self._text_table().to_markdown(), path)
-
-    def to_html(self, path: str | Path | None = None) -> str:
-        """Give the table as an HTML element, which a word processor can also open.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path, optional
-            A file to write it to.
-
-        Returns
-        -------
-        str
-            The HTML.
-        """
-        return export(self._text_table().to_html(), path)
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
-
-    def __repr__(self) -> str:
-        return self._text_table().to_text()
+        names = [name for name, _ in rows]
+        return pd.DataFrame([list(cells) for _, cells in rows], names, columns, dtype=object)
 
 
-def results_table(results: Mapping[Any, Tabulated] | Sequence[Tabulated]) -> ResultsTable:
-    """Put several results side by side, with their standard errors, sizes and covariates.
+def results_table(
+    results: Mapping[Any, Tabulated] | Sequence[Tabulated] | Tabulated,
+    *,
+    stars: bool = False,
+    labels: Mapping[Any, str] | None = None,
+    digits: int | None = None,
+) -> ResultsTable:
+    """Put several results side by side, as a journal wants them.
+
+    Under the estimates come the arms compared, the control mean, the covariates, a row for each
+    fixed effect, any first-stage F or test of earlier periods, and the clusters and observations.
 
     Parameters
     ----------
     results : dict or list
         From each column's heading to a `Result`, a `ResultSet` or an `Estimate`. They may have been
-        loaded from JSON. The columns of a list are headed (1), (2) and so on.
+        loaded from JSON. The columns of a list are headed (1), (2) and so on. A result for several
+        outcomes, given alone, has a column for each.
+    stars : bool, default False
+        Whether to mark p-values under 0.1, 0.05 and 0.01 with one, two and three stars.
+    labels : dict, optional
+        From the names of the data's columns to the words to print.
+    digits : int, optional
+        The decimal places. By default, each number has those that its standard error deserves.
 
     Returns
     -------
@@ -252,6 +244,10 @@ def results_table(results: Mapping[Any, Tabulated] | Sequence[Tabulated]) -> Res
     >>> table.to_frame().loc["Adjusted for x"].tolist()
     ['No', 'Yes']
     """
+    if isinstance(results, MultiOutcomeResult):
+        results = results.fits
+    elif isinstance(results, Estimate | ResultSet):
+        results = [results]
     if isinstance(results, list | tuple):
         results = {f"({number})": result for number, result in enumerate(results, 1)}
     if not isinstance(results, Mapping) or not results:
@@ -265,4 +261,4 @@ def results_table(results: Mapping[Any, Tabulated] | Sequence[Tabulated]) -> Res
                 f"The column {heading!r} must be a Result, a ResultSet or an Estimate, not a "
                 f"{type(result).__name__}."
             )
-    return ResultsTable(results)
+    return ResultsTable(results, stars=stars, labels=labels, digits=digits)
