@@ -67,7 +67,7 @@ def test_a_set_of_ratios_has_its_intervals_on_the_log_scale(people):
     result = linear(people, outcome="died", covariates=["a"])
     ratio = result.risk_ratio()
     logged = ratio._influence.apply(np.log).labelled(["all"], "group")
-    ratios = result._derived(logged, subject="risk ratio", log_scale=True, keep=False)
+    ratios = result._derived(logged, subject="risk ratio", log_scale=True)
     for found in (ratios, dd.ResultSet.from_json(ratios.to_json())):
         row = found.table().loc["all"]
         assert (row.conf_low, row.conf_high) == pytest.approx(ratio.conf_int())

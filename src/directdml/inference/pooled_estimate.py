@@ -98,9 +98,13 @@ def pool_estimates(estimates: Sequence[Estimate]) -> Estimate:
     """Rubin's rules assume a normal estimate, so a ratio is pooled on the log scale."""
     if any(each._imputations is not None for each in estimates):
         raise DataError("An estimate has been pooled already. Pool all the fits at once.")
-    if len({each._ratio for each in estimates}) > 1:
-        raise DataError("Some of these estimates are ratios and some are not, so they cannot pool.")
+    if len({(each._ratio, each._of_odds) for each in estimates}) > 1:
+        raise DataError(
+            "These estimates cannot be pooled: some are ratios of one kind, and some are not."
+        )
     numbers = rubins_rules([as_numbers(each) for each in estimates])
     pooled = estimate_from(numbers)
-    imputations = Imputations(tuple(estimates), float(numbers.fraction_missing[0]))
-    return PooledEstimate(exponentiated(pooled) if estimates[0]._ratio else pooled, imputations)
+    if estimates[0]._ratio:
+        pooled = ratio_from_log(pooled)
+        pooled._of_odds = estimates[0]._of_odds
+    return PooledEstimate(pooled, Imputations(tuple(estimates), float(numbers.fraction_missing[0])))

@@ -26,8 +26,6 @@ from directdml.storage.numbers import Numbers, with_python_labels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from directdml.results.cate import CATE
-    from directdml.results.policy import Policy
     from directdml.results.result_set import ResultSet
 
 Set = TypeVar("Set", bound="ResultSet")
@@ -201,37 +199,6 @@ class BaseResult(StoredResult):
             analysis = analysis._contents.without_rows()
         analyses[title] = analysis
         self._contents.older_record = None
-
-    def _keep(  # OLD SPELLING
-        self, title: str, *, table: Any = None, plot: Any = None, level: float = 0.95, **rest: Any
-    ) -> None:
-        if table is not None:
-            rest["rows"] = words.estimate_rows(table, level)
-        drawn = [plot] if isinstance(plot, page.Plot) else list(plot or ())
-        self._remember(title, Section(title, table=table, level=level, plots=drawn, **rest))
-
-    def _keep_cate(self, found: CATE) -> None:  # OLD SPELLING
-        title = f"Who is affected, by {words.listed([str(c) for c in found.columns], 4)}"
-
-        def section() -> Section:
-            return Section(
-                title,
-                words.estimate_rows(found.groups()),
-                found.describe(),
-                table=found.groups(),
-                plots=sections.cate_plots(found.plot, found.plot_uplift),
-                facts=[sections.importance_fact(found.importance())],
-                cautions=found.warnings,
-            )
-
-        self._remember(title, section)
-
-    def _keep_policy(self, found: Policy, title: str = "Whom to treat") -> None:  # OLD SPELLING
-        kept, number, name = self._contents.analyses, 1, title
-        while name in kept and getattr(kept[name], "code", None) != str(found):
-            number += 1
-            name = f"{title} ({number})"
-        self._keep(name, code=str(found))
 
     def _section_of_set(self, title: str, contents: Contents) -> Section:
         derived = cast("BaseResult", result_class(contents.kind, contents.result_class)(contents))

@@ -239,11 +239,6 @@ class Result(Estimate, HasAnalyses[Estimate, Sensitivity]):
             self._contents.comparison = Comparison(table, list(dict.fromkeys(untold)))
         return self._contents.comparison
 
-    def _keep_sensitivity(self, found: Sensitivity) -> Sensitivity:  # OLD SPELLING
-        asked = found.cf_y, found.cf_d, found.rho, found.level, found.null, *found.benchmarks.index
-        self._remember(f"Omitted confounders {asked}", found)
-        return found
-
     def _add_default_sensitivity(self) -> None:
         """A report or a stored result has the default analysis, unless another was asked for."""
         title, analyses = "Omitted confounders", self._contents.analyses
