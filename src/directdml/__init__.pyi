@@ -57,6 +57,7 @@ from .results.dose_response import DoseResponseResult as DoseResponseResult
 from .results.events import SurvivalResult as SurvivalResult
 from .results.instruments import LATEResult as LATEResult
 from .results.multi_arm import MultiArmResult as MultiArmResult
+from .results.multi_outcome import MultiOutcomeResult as MultiOutcomeResult
 from .results.overlap_population import ATOResult as ATOResult
 from .results.panels import StaggeredDiDResult as StaggeredDiDResult
 from .results.partially_linear import PartiallyLinearResult as PartiallyLinearResult
@@ -74,5 +75,6 @@ from .risk.divergences.custom import Divergence as Divergence
 from .risk.divergences.generators import Bounded as Bounded
 from .risk.divergences.generators import Hyperbolic as Hyperbolic
 from .risk.divergences.generators import Power as Power
+from .study.outcomes import Ratio as Ratio
 
 __version__: str

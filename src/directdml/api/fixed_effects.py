@@ -35,6 +35,11 @@ def _obstacle(
     estimand: object, learners: Learners, weighting: object, bounds: object
 ) -> str | None:
     """Why nothing can be absorbed, as words that follow a colon."""
+    if isinstance(estimand, Estimand) and estimand.second_sample() is not None:
+        return (
+            f"{type(estimand).__name__} is about a target, and the levels belong to the study. If "
+            "the target has the same levels, list the column among the covariates."
+        )
     if isinstance(estimand, Estimand) and not estimand.takes_fixed_effects:
         return (
             f"{type(estimand).__name__} is not a slope or an average contrast, in which the "

@@ -250,7 +250,7 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
             cautions=answer.cautions,
         )
         if isinstance(ratio, Estimate):
-            ratio._of_odds = kind == "odds"
+            self._handed_out(ratio)._of_odds = kind == "odds"
             rows = words.named_rows(self._named_by_arm(answer.parts) | {name: ratio})
             has_e_value = kind == "risk" and arms.are_chances and not np.isnan(ratio.std_error)
             facts = [analysis_words.e_value_fact(e_value(ratio))] if has_e_value else []

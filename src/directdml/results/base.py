@@ -18,7 +18,8 @@ from directdml.analyses.sensitivity import Sensitivity
 from directdml.errors import Caution, issue
 from directdml.files.writing import check_output, write_atomically
 from directdml.report import diagnostic_plots, page, plots, sections, summary, words
-from directdml.results.stored import StoredResult, result_class
+from directdml.results.described import HasTables
+from directdml.results.stored import result_class
 from directdml.storage.contents import Analysis, Contents, Section, Wording
 from directdml.storage.notes import as_note
 from directdml.storage.numbers import Numbers, with_python_labels
@@ -58,7 +59,7 @@ def _heading(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
-class BaseResult(StoredResult):
+class BaseResult(HasTables):
     """The words, the plots and the report of a `Result` or a `ResultSet`."""
 
     @property
@@ -263,6 +264,7 @@ class BaseResult(StoredResult):
         return [
             Section("Diagnostics", facts=self._fit_facts(), plots=self._diagnostic_plots()),
             sections.balance(self.balance()),
+            sections.variance(self._contents),
             sections.learners(self.learners),
         ]
 
@@ -289,7 +291,7 @@ class BaseResult(StoredResult):
             title=self._title,
             headline=self._headline(),
             main_plot=self._main_plot(),
-            answers=self._answer_sections(),
+            answers=[*self._answer_sections(), *self._sections_on_who_was_studied()],
             diagnostics=self._diagnostic_sections(),
             balance=self.balance(),
         )

@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from directdml.arrays.problem import Array
-from directdml.errors import DataError, listing
+from directdml.errors import DataError, listing, require_choice
 from directdml.inference.components import SAMPLING
 from directdml.inference.estimate import Estimate, estimate_from
 from directdml.inference.imputations import PooledEstimates, summarised
 from directdml.inference.influence import Influence
 from directdml.inference.intervals import Estimates, check_level
+from directdml.inference.multiplicity import ADJUSTMENTS, Adjustment, adjusted_p_values
 from directdml.inference.pooled_estimate import exponentiated, member, pool_estimates
 from directdml.report import markup, page, plots, sections, summary, words
 from directdml.results.analysed import HasAnalyses
@@ -199,7 +200,7 @@ class ResultSet(HasAnalyses["ResultSet", "dict[Hashable, Sensitivity]"]):
                 f"This {self.estimand} result has no overall estimate. {call('contrast')} gives "
                 "any weighted sum of its numbers."
             )
-        return overall
+        return self._handed_out(overall)
 
     @property
     def fraction_missing(self) -> pd.Series:
@@ -298,6 +299,28 @@ class ResultSet(HasAnalyses["ResultSet", "dict[Hashable, Sensitivity]"]):
                 "is no test. Name the other labels."
             )
         return tested.joint_p_value()
+
+    def adjusted_p_values(self, method: Adjustment = "step-down") -> pd.Series:
+        """Give each number's p-value, adjusted for having tested them all.
+
+        Parameters
+        ----------
+        method : {"step-down", "holm", "fdr"}, default "step-down"
+            The first two control the chance of any false finding. Romano and Wolf's step-down uses
+            the correlation between the numbers, as the band does, so its p-values are never larger
+            than Holm's. Benjamini and Hochberg's "fdr" controls the share of false findings.
+
+        Returns
+        -------
+        pandas.Series
+            By label. A number with no sampling variation, such as a base period, is not a test,
+            and has NaN.
+        """
+        require_choice(method, "method", ADJUSTMENTS)
+        table = self.table()
+        p_values = table["p_value"].where(table["std_error"] > 0).to_numpy()
+        adjusted = adjusted_p_values(p_values, self._estimates.correlation, method)
+        return pd.Series(adjusted, table.index, name="adjusted_p_value")
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the estimates, with their confidence intervals and simultaneous band.

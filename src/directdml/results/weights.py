@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from directdml.diagnostics.weights import (
 from directdml.errors import Caution, ConvergenceError, EstimationWarning, count, issue
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.report import summary, words
+from directdml.results.baseline import BaselineTable, describe_baseline
 from directdml.results.weighted import HasWeights
 from directdml.spelling import call
 from directdml.study.estimand import Description
@@ -117,6 +119,41 @@ class Weights(HasWeights):
         """
         with self._workers():
             return effective_sizes_of(self._stages)
+
+    @property
+    def exclusions(self) -> pd.Series:
+        """The rows that were left out, for a flow diagram.
+
+        Returns
+        -------
+        pandas.Series
+            A count for each reason, in the order applied. With `n` they sum to the rows given.
+        """
+        study = self._main_weights.study
+        return study.exclusions.applied_to(study.flow).series()
+
+    def baseline_table(
+        self,
+        columns: Hashable | Iterable[Hashable] | None = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+    ) -> BaselineTable:
+        """Describe who is in each group, before and after weighting: a paper's Table 1.
+
+        Parameters
+        ----------
+        columns : list of column names, optional
+            By default, the covariates.
+        labels : dict, optional
+            From the names of columns to the words to print.
+
+        Returns
+        -------
+        BaselineTable
+            It prints as text, and has ``to_frame``, ``to_latex``, ``to_markdown`` and ``to_html``.
+        """
+        with self._workers():
+            return describe_baseline(self._stages, columns)._labelled(labels)
 
     def summary(self) -> str:
         """Describe the weights, the balance that they reach, and any cautions.
