@@ -72,7 +72,7 @@ OPTIONS = (
 )
 
 
-def _faults(entry, found):
+def faults_in(entry, found):
     numbers = found.numbers.drop(list(entry.zero_by_definition), errors="ignore")
     if "Assumptions" not in found.result.summary():
         yield "The summary is cut short."
@@ -91,7 +91,7 @@ def faults_on(entry, kind, seed):
     rng, options = np.random.default_rng(seed), OPTIONS[seed % len(OPTIONS)]
     table = AWKWARD[kind](entry, entry.simulate(People(ROWS, seed)), rng)
     try:
-        return list(_faults(entry, run(entry, table, **options)))
+        return list(faults_in(entry, run(entry, table, **options)))
     except dd.DataError as error:
         return [] if len(str(error).split()) >= 5 else [f"The refusal names no cause: {error}"]
 

@@ -108,8 +108,6 @@ def split(problem: Problem, n_folds: int, rng: np.random.Generator) -> Array:
     if groups is None:
         return _deal(strata, n_folds, rng)
     cluster, distinct = pd.factorize(groups)
-    if problem.schema.within_clusters:
-        return _deal(strata * len(distinct) + cluster, n_folds, rng)
     found = np.zeros(len(distinct), np.int64)
     np.bitwise_or.at(found, cluster, 1 << (pd.factorize(strata)[0] % 62))
     return _deal(found, n_folds, rng)[cluster]

@@ -18,7 +18,10 @@ from directdml.compute.runtime import on_this_thread, workers
 from directdml.errors import Caution
 from directdml.estimation.crossfit import CrossFit, cross_fit
 from directdml.estimation.folds import UNSPLIT, Folds
-from directdml.estimation.identification import with_fixed_effects_described
+from directdml.estimation.identification import (
+    unlearnt_indicator_cautions,
+    with_fixed_effects_described,
+)
 from directdml.estimation.learners import LINEAR, Learners
 from directdml.inference.predictions import Predictions, Scorer, averaged
 from directdml.inference.scores import Scores
@@ -70,6 +73,8 @@ class Fit:
         n_jobs: int | None = None,
     ) -> Fit:
         query, of_levels = with_fixed_effects_described(query, study.columns.get("treatment"))
+        if splits[0].count > 1:
+            of_levels += unlearnt_indicator_cautions(query.stages[0].rows.layout)
         cells = max(
             stage.rows.sizes.sum() * (1 + stage.rows.layout.x.shape[1]) for stage in query.stages
         )

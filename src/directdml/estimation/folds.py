@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from directdml.arrays.absorption import renumbered
 from directdml.arrays.problem import Array, Problem
 from directdml.arrays.rows import Rows
 from directdml.arrays.splits import scramble, split
 from directdml.errors import DataError, count
 from directdml.models.user_estimator import Estimator
 from directdml.spelling import option
+from directdml.study.fixed_effects import LEAST_COMPARABLE, varies_in_level
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def _by_position(whole: Problem, labels: Array) -> Folds:
 
 
 def _hashed(n_folds: int, salt: int, part: Problem) -> Array:
-    keys = part.position if part.groups is None else part.groups
+    keys = part.position if part.cluster is None else part.cluster
     return (scramble(keys, salt) * n_folds).astype(np.intp)
 
 
@@ -116,20 +118,22 @@ def require_trainable(folds: Folds, rows: Rows) -> None:
         )
 
 
+def _has_levels_in_clusters(rows: Problem) -> bool:
+    """Whether some factor has levels that nest in the clusters."""
+    if rows.levels is None or rows.cluster is None:
+        return False
+    nested = [~varies_in_level(renumbered(codes), rows.cluster) for codes in rows.levels.T]
+    return any(each.mean() >= LEAST_COMPARABLE for each in nested)
+
+
 def given_folds(rows: Rows, n_folds: int) -> Folds:
     folds = Folds(n_folds, _given)
     if rows.tuning_sample.cluster is None:
         return folds
     pairs = pd.concat(rows.parts.each(_given_folds_of_clusters)).drop_duplicates()
-    splits_clusters = pairs["cluster"].duplicated().any()
-    if splits_clusters and not rows.layout.schema.within_clusters:
+    # Folds that run through the clusters do no harm once each cluster has intercepts of its own.
+    if pairs["cluster"].duplicated().any() and not _has_levels_in_clusters(rows.tuning_sample):
         raise DataError("The given folds split a cluster. Keep each cluster within one fold.")
-    if not splits_clusters and rows.layout.schema.within_clusters and n_folds > 1:
-        raise DataError(
-            "A covariate has levels that occur in one cluster only, and the given folds hold out "
-            "whole clusters, so it could not be adjusted for. Give folds that run within the "
-            "clusters, or a number of folds."
-        )
     return folds
 
 
@@ -179,8 +183,10 @@ def require_rows(rows: Rows, n_folds: int) -> None:
 def draw_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> Folds:
     """Stratified folds. Rows that cannot all be held are dealt by a hash of their position."""
     if rows.tuning_sample.cluster is not None:
-        least = max(n_folds, 2) if rows.tuning_sample.groups is not None else 2
-        if (n := len(pd.unique(rows.tuning_sample.cluster))) < least:
+        n = len(pd.unique(rows.tuning_sample.cluster))
+        if 1 < n < n_folds and _has_levels_in_clusters(rows.tuning_sample):
+            n_folds = n
+        if n < max(n_folds, 2):
             raise DataError(f"There are too few clusters for {count(n_folds, 'fold')}: only {n}.")
 
     def stratified(parts: list[Problem]) -> Folds:

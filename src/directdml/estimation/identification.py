@@ -8,7 +8,7 @@ import numpy as np
 
 from directdml.arrays.absorption import Absorption, absorption_of, has_fixed_effects
 from directdml.arrays.problem import Array, Factor, Problem
-from directdml.errors import Caution, DataError, OverlapWarning, count, listing
+from directdml.errors import Caution, DataError, EstimationWarning, OverlapWarning, count, listing
 from directdml.learners.within.design import independent_columns
 from directdml.spelling import argument
 from directdml.study.estimand import Query
@@ -94,6 +94,20 @@ def _information_text(rows: Problem) -> str:
         f"{count(int(each.sum()), 'row')} {why}" for why, each in reasons.items() if each.any()
     ]
     return "; ".join(texts) or "0 rows"
+
+
+def unlearnt_indicator_cautions(rows: Problem) -> list[Caution]:
+    """For a fit on other folds, whose user made indicators that nest in the clusters."""
+    return [
+        EstimationWarning(
+            f"The indicators {factor.name} each mark rows of one cluster, and folds hold whole "
+            "clusters, so they could not be adjusted for in full. List the one column of labels "
+            "that they came from.",
+            code="levels-partly-adjusted",
+        )
+        for factor in rows.schema.factors
+        if not (factor.absorbed or factor.covariate)
+    ]
 
 
 def with_fixed_effects_described(query: Query, treatment: object) -> tuple[Query, list[Caution]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 
@@ -10,8 +10,14 @@ import numpy as np
 
 from directdml.arrays.absorption import has_fixed_effects, renumbered
 from directdml.arrays.problem import Array, Factor, Problem
+from directdml.arrays.rows import Rows
 from directdml.compute.parts import InMemory
+from directdml.errors import count
 from directdml.study.stage import Stage
+from directdml.tables.codecs import Category
+from directdml.tables.encoding import Encoder
+
+Step = Callable[[Problem], Problem]
 
 LEAST_COMPARABLE = 0.1
 """The share of rows that must lie in levels within which the treatment varies.
@@ -32,14 +38,83 @@ def treatment_of(rows: Problem) -> Array:
     return rows.x[:, 0] if rows.schema.dosed else rows.arm
 
 
+def _then(
+    to_problem: Callable[..., Problem], step: Step, chunk: object, **given: object
+) -> Problem:
+    return step(to_problem(chunk, **given))
+
+
+def _followed_by(stage: Stage, step: Step) -> Stage:
+    """The stage with one more step in the making of its rows, and of any new ones."""
+    rows = stage.rows
+    rows = replace(rows, parts=rows.parts.map(step).kept(), tuning_sample=step(rows.tuning_sample))
+    return replace(stage, rows=rows, to_problem=partial(_then, stage.to_problem, step))
+
+
+def _indicators_of_one_cluster(rows: Problem) -> dict[int, Array]:
+    """The columns that mark some rows of a single cluster, each with those rows."""
+    assert rows.cluster is not None
+    marked = {}
+    for j in range(int(rows.schema.dosed), rows.x.shape[1]):
+        members = np.flatnonzero(rows.x[:, j])
+        if len(members) and np.ptp(rows.x[members, j]) == 0 == np.ptp(rows.cluster[members]):
+            marked[j] = members
+    return marked
+
+
+def _nested_indicators(rows: Rows, treatment: Array | None) -> list[int]:
+    """Those columns, the largest level first, if the treatment varies within enough of them.
+
+    A fold holds whole clusters, so no training row has such a level, and a slope for it would be
+    of no use.
+    """
+    sample = rows.tuning_sample
+    if sample.cluster is None:
+        return []
+    values = treatment_of(sample)
+    if treatment is not None:
+        values = treatment[np.searchsorted(rows.gather().keys, sample.keys)]
+    is_compared = np.zeros(len(sample), bool)
+    for members in _indicators_of_one_cluster(sample).values():
+        is_compared[members] |= np.ptp(values[members]) > 0
+    if is_compared.mean() < LEAST_COMPARABLE:
+        return []
+    marked = _indicators_of_one_cluster(rows.for_checks())
+    return sorted(marked, key=lambda j: -len(marked[j]))
+
+
+def nested_categories(rows: Rows, encoder: Encoder, treatment: Array | None) -> list[Hashable]:
+    """The small categories whose levels nest in the clusters, and so must be held as codes."""
+    sources = [rows.layout.schema.sources[j] for j in _nested_indicators(rows, treatment)]
+    categories = [codec.column for codec in encoder.codecs if isinstance(codec, Category)]
+    return [column for column in categories if str(column) in sources]
+
+
+def _with_factor_of(columns: list[int], factor: Factor, rows: Problem) -> Problem:
+    """A row's level is the last of these indicators that marks it, or else one for all the rest."""
+    codes = np.full(len(rows), len(factor.labels) - 1)
+    for code, j in enumerate(columns):
+        codes[rows.x[:, j] != 0] = code
+    levels = codes[:, None] if rows.levels is None else np.column_stack([rows.levels, codes])
+    schema = replace(rows.schema, factors=(*rows.schema.factors, factor))
+    return replace(rows, levels=levels, schema=schema)
+
+
+def with_nested_indicators(stage: Stage, treatment: Array | None) -> Stage:
+    """The stage with a factor for the user's own indicators, if they nest in the clusters."""
+    if not (columns := _nested_indicators(stage.rows, treatment)):
+        return stage
+    whole = stage.rows.for_checks()
+    labels = [whole.schema.names[j] for j in columns]
+    if not whole.x[:, columns].any(axis=1).all():
+        labels.append("(the rest)")
+    first, *others = dict.fromkeys(whole.schema.sources[j] for j in sorted(columns))
+    name = f"{first} and {count(len(others), 'other column')}" if others else first
+    return _followed_by(stage, partial(_with_factor_of, columns, Factor(name, tuple(labels))))
+
+
 def _with_factors(factors: tuple[Factor, ...], rows: Problem) -> Problem:
     return replace(rows, schema=replace(rows.schema, factors=factors))
-
-
-def _translated(
-    to_problem: Callable[..., Problem], factors: tuple[Factor, ...], chunk: object, **given: object
-) -> Problem:
-    return _with_factors(factors, to_problem(chunk, **given))
 
 
 def absorbing_covariates(stage: Stage, treatment: Array | None) -> Stage:
@@ -58,9 +133,4 @@ def absorbing_covariates(stage: Stage, treatment: Array | None) -> Stage:
             if varies_in_level(renumbered(codes), values).mean() < LEAST_COMPARABLE:
                 return stage
     absorbed = tuple(replace(factor, absorbed=True) for factor in factors)
-    rows = replace(
-        rows,
-        parts=InMemory([_with_factors(absorbed, whole)]),
-        tuning_sample=_with_factors(absorbed, rows.tuning_sample),
-    )
-    return replace(stage, rows=rows, to_problem=partial(_translated, stage.to_problem, absorbed))
+    return _followed_by(stage, partial(_with_factors, absorbed))

@@ -241,7 +241,7 @@ def _description(outcome: str, model: SlopeModel) -> Description:
         "instrument": columns if len(columns) > 1 else next(iter(columns), None)
     }
     if model.treatments[0].stage != TREATMENT:
-        details["treatment"] = ", ".join(str(each.column) for each in model.treatments)
+        details["treatment"] = [each.column for each in model.treatments]
     return Description(
         "partially linear slope",
         subject,
