@@ -10,6 +10,7 @@ import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 import directdml as dd
+from directdml.files.reading import Reading, read_file
 from directdml.tables.periods import Periods
 
 DAYS = [0.25, 1.0, 1.5, 70.75, 400.5]
@@ -65,3 +66,15 @@ def test_labelled_waves_are_in_the_order_of_their_codes(tmp_path):
     pyreadstat.write_dta(waves, str(tmp_path / "a.dta"), variable_value_labels=labels)
     periods = Periods.read(dd.read_table(tmp_path / "a.dta").wave, "time")
     assert periods.labels == ["Screening", "Spring", "Autumn"]
+
+
+def test_a_column_that_is_known_to_hold_labels_stays_as_it_is_typed(tmp_path):
+    (tmp_path / "a.csv").write_text('Code,x\n1e3,1\n"1,5",2.5\n1.10,3\n')
+    table = read_file(tmp_path / "a.csv", Reading(as_text=["code"]))
+    assert table.to_dict("list") == {"Code": ["1e3", "1,5", "1.10"], "x": [1, 2.5, 3]}
+
+
+def test_an_option_that_does_not_suit_the_file_gets_a_notice(tmp_path):
+    (tmp_path / "a.csv").write_text("code,x\n1,2\n")
+    with pytest.warns(dd.DataWarning, match="sheet does not apply"):
+        dd.read_table(tmp_path / "a.csv", sheet="first")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -128,12 +128,16 @@ class _Column:
         padded_twins = {cell.lstrip("0") for cell in padded} & numerals
         return bool(padded_twins) or any(re.fullmatch(r"[a-z]+\d[\d.]*", cell) for cell in distinct)
 
+    def as_labels(self) -> pd.Categorical:
+        codes, distinct = pd.factorize(self.cells.to_numpy())
+        missing = text.missing_words(distinct)
+        known = [None if text.canonical(cell) in missing else text.tidy(cell) for cell in distinct]
+        return pd.Categorical(known).take(codes)
+
     def convert(self, decimal: str, date_order: str | None) -> ArrayLike:
         """Numbers if every cell is one. Codes, and keys too long for a float, stay text."""
         if self._holds_codes():
-            codes, distinct = pd.factorize(self.cells.to_numpy())
-            known = [None if text.canonical(c) in text.MISSING else text.tidy(c) for c in distinct]
-            return pd.Categorical(known).take(codes)
+            return self.as_labels()
         exact = self.plain is not None and not np.any(np.abs(self.plain) >= 1e15)
         if self.plain is not None and exact and (decimal == "." or not self.evidence()):
             whole = np.all(self.plain == np.round(self.plain))
@@ -211,6 +215,7 @@ def to_table(
     delimiter: str,
     decimal: str | None,
     date_order: str | None,
+    as_text: Collection[str] = (),
 ) -> tuple[pd.DataFrame, list[Caution]]:
     """`cells` holds one Arrow array of strings for each column."""
     names = _names(header, name)
@@ -247,7 +252,11 @@ def to_table(
         for label, title, column, used in zip(names, header, cells, filled, strict=True)
         if title.strip() or used[keep].any()
     ]
-    marks = _decimal_marks(columns, delimiter, decimal)
-    values = {c.name: c.convert(mark, date_order) for c, mark in zip(columns, marks, strict=True)}
-    frame = pd.DataFrame(values)
+    labels = set(map(text.canonical, as_text))
+    others = [column for column in columns if text.canonical(column.name) not in labels]
+    marks = _decimal_marks(others, delimiter, decimal)
+    values = {c.name: c.convert(mark, date_order) for c, mark in zip(others, marks, strict=True)}
+    frame = pd.DataFrame(
+        {c.name: values[c.name] if c.name in values else c.as_labels() for c in columns}
+    )
     return frame, notices + check_last_row(frame, name)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 
-from directdml.errors import Caution, DataError, issue
+from directdml.errors import Caution, DataError, DataWarning, issue
 from directdml.files import delimited, r
 from directdml.files.decoding import decode, read_bytes
 from directdml.files.grid import to_table
@@ -15,36 +17,60 @@ from directdml.files.parquet import read_parquet
 from directdml.files.statistical import READERS, read_statistical
 from directdml.files.workbook import read_workbook
 from directdml.files.writing import protect
+from directdml.spelling import argument
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb")
 
 
-def _read(
-    path: Path,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    date_order: str | None,
-    sheet: str | None,
-) -> tuple[pd.DataFrame, list[Caution]]:
-    suffix, magic = path.suffix.lower(), b""
+@dataclass(frozen=True)
+class Reading:
+    """The options of `read_table`. The columns in `as_text` stay as a text file spells them."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    as_text: Collection[str] = ()
+
+    def unused_notices(self, name: str, used: Collection[str]) -> list[Caution]:
+        options = ("encoding", "delimiter", "decimal", "date_order", "sheet")
+        unused = [each for each in options if getattr(self, each) and each not in used]
+        return [
+            DataWarning(
+                f"{argument(each)} does not apply to a file of the kind of {name!r}, and was not "
+                "used.",
+                code="option-unused",
+            )
+            for each in unused
+        ]
+
+
+def _read(path: Path, how: Reading) -> tuple[pd.DataFrame, list[Caution]]:
+    name, suffix, magic = path.name, path.suffix.lower(), b""
     if path.is_file():
         with path.open("rb") as file:
             magic = file.read(4)
     if path.is_dir() or magic == b"PAR1" or suffix in (".parquet", ".pq"):
-        return read_parquet(path), []
-    if path.name.lower().endswith(r.SUFFIXES):
-        return r.read_r(path, encoding, sheet)
+        return read_parquet(path), how.unused_notices(name, ())
+    if name.lower().endswith(r.SUFFIXES):
+        frame, notices = r.read_r(path, how.encoding, how.sheet)
+        return frame, notices + how.unused_notices(name, ("encoding", "sheet"))
     if suffix in READERS:
-        return read_statistical(path, encoding)
+        frame, notices = read_statistical(path, how.encoding)
+        return frame, notices + how.unused_notices(name, ("encoding",))
     if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or (suffix in _WORKBOOKS and magic):
-        header, cells, notices = read_workbook(path, sheet, decimal)
+        header, cells, notices = read_workbook(path, how.sheet, how.decimal)
+        notices += how.unused_notices(name, ("decimal", "date_order", "sheet"))
         delimiter = ""
     else:
-        content, notices = decode(read_bytes(path), path.name, encoding)
-        header, cells, delimiter, skipped = delimited.split(content, path.name, delimiter)
+        content, notices = decode(read_bytes(path), name, how.encoding)
+        header, cells, delimiter, skipped = delimited.split(content, name, how.delimiter)
         notices += skipped
-    frame, about_cells = to_table(header, cells, path.name, delimiter, decimal, date_order)
+        notices += how.unused_notices(name, ("encoding", "delimiter", "decimal", "date_order"))
+    frame, about_cells = to_table(
+        header, cells, name, delimiter, how.decimal, how.date_order, how.as_text
+    )
     return frame, notices + about_cells
 
 
@@ -99,8 +125,14 @@ def read_table(
     0     drug  0.50
     1  placebo  1.25
     """
+    return read_file(path, Reading(encoding, delimiter, decimal, date_order, sheet))
+
+
+def read_file(path: str | Path, how: Reading) -> pd.DataFrame:
     path = Path(path).expanduser()
-    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if how.delimiter in ("tab", "\\t"):
+        how = replace(how, delimiter="\t")
+    delimiter, decimal, date_order = how.delimiter, how.decimal, how.date_order
     if decimal not in (None, ".", ",") or date_order not in (None, "dmy", "mdy"):
         raise DataError("decimal must be '.' or ',', and date_order 'dmy' or 'mdy'.")
     if delimiter is not None and len(delimiter) != 1:
@@ -109,7 +141,7 @@ def read_table(
         raise DataError(f"There is no file {str(path)!r}.")
     protect(path)
     try:
-        frame, notices = _read(path, encoding, delimiter, decimal, date_order, sheet)
+        frame, notices = _read(path, how)
     except (DataError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:

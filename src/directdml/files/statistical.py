@@ -19,6 +19,7 @@ READERS = {
 }  # fmt: skip
 MOSTLY = 0.9
 """The share of rows whose values must have labels for a column to be one of categories."""
+_DURATION = re.compile(r"(D?TIME|HHMM)[\d.]*")
 _NO_ANSWER = re.compile(
     r"refused|don.?t know|do not know|no answer|not (applicable|asked)|missing|unknown"
 )
@@ -88,6 +89,10 @@ def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, li
         ticks_in_a_second = 1000 if suffix == ".dta" else 1
         for column in clocks:
             frame[column] = as_durations(raw[column].astype(float) / ticks_in_a_second)
+    for column, shown_as in meta.original_variable_types.items():
+        # Older versions of the reader leave some durations as seconds.
+        if frame[column].dtype.kind == "f" and _DURATION.fullmatch(shown_as or ""):
+            frame[column] = as_durations(frame[column])
     for column, kind in held.items():
         # Whole numbers with missing values arrive as objects.
         if kind in ("integer", "mixed-integer-float", "floating"):

@@ -8,8 +8,9 @@ from directdml.results.events import EventCurves
 class CumulativeIncidenceResult(EventCurves, estimand="CumulativeIncidence"):
     """The differences in the chance of one cause by time, from a `CumulativeIncidence`.
 
-    Besides all that a `ResultSet` has, it has each arm's `curves`, the numbers `at_risk` and
-    `risk_ratio`. Its `restricted_mean` is the difference in the mean time lost to the cause.
+    Besides all that a `ResultSet` has, it has each arm's `curves` and `unadjusted_curves`,
+    `at_risk` and `risk_ratio`. Its `restricted_means` are the mean times lost to the cause, and
+    `restricted_mean` is their difference.
 
     Examples
     --------
@@ -25,4 +26,4 @@ class CumulativeIncidenceResult(EventCurves, estimand="CumulativeIncidence"):
 
     _curve = "{}"
     _curve_axis = "Cumulative incidence ({})"
-    _area = "the mean time lost to the cause"
+    _area = "mean time lost to the cause"

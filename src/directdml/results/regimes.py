@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from directdml.report import page, words
-from directdml.report.record import Record
 from directdml.results.result import Result
 from directdml.results.result_set import ResultSet
 from directdml.results.stored import NoSuchMemberError
 from directdml.spelling import option
+from directdml.storage.contents import Section
 
 
 class PeriodRisks(ResultSet):
@@ -44,17 +44,15 @@ class RegimeResult(Result, estimand="Regime"):
         Returns
         -------
         ResultSet
-            The risks, labelled by period from 1. `delta_method` compares two regimes' entries.
+            The risks, labelled by period from 1, or by the `time` of a long table.
+            `delta_method` compares two regimes' entries.
         """
         if not self._has("risks"):
             raise NoSuchMemberError(
                 f"This Regime has no risks, because it was not given {option('events')}."
             )
-        asked = self._question
-        subject = f"risk of {asked['event_text']} by each period under the policy"
-        return self._derived(
-            self._numbers("risks"), kind=PeriodRisks, subject=subject, null=None, keep=False
-        )
+        subject = f"risk of {self._question.details['event_text']} by each period under the policy"
+        return self._derived(self._numbers("risks"), kind=PeriodRisks, subject=subject, null=None)
 
     def _own_facts(self) -> words.Facts:
         if not self._has("risks"):
@@ -68,8 +66,8 @@ class RegimeResult(Result, estimand="Regime"):
         caption = "The wider intervals hold for all periods at once."
         return [page.Plot("Risk by each period", caption, self.risks.plot)]
 
-    def _sections(self) -> list[Record]:
+    def _sections(self) -> list[Section]:
         if not self._has("risks"):
             return []
         table = self.risks.table().drop(columns="p_value")
-        return [page.section("Risk by each period", words.estimate_rows(table))]
+        return [Section("Risk by each period", words.estimate_rows(table))]

@@ -108,6 +108,15 @@ def with_index_levels(levels: Sequence[Hashable], frame: pd.DataFrame) -> pd.Dat
     return frame
 
 
+def _from_arrow(table: pa.Table) -> pd.DataFrame:
+    """Older versions of Arrow cannot convert categories with unsigned codes, as DuckDB's are."""
+    for place, field in enumerate(table.schema):
+        if pa.types.is_dictionary(kind := field.type):
+            signed = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+            table = table.set_column(place, field.name, table.column(place).cast(signed))
+    return table.to_pandas()
+
+
 def as_frame(data: TableLike, what: str = "data") -> pd.DataFrame:
     """A frame that is never written to, and that later edits to the user's table do not reach."""
     if type(data).__module__.startswith("polars") and hasattr(data, "collect"):
@@ -115,7 +124,7 @@ def as_frame(data: TableLike, what: str = "data") -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     elif hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.DataFrame | pd.Series):
-        data = pa.RecordBatchReader.from_stream(data).read_pandas()
+        data = _from_arrow(pa.RecordBatchReader.from_stream(data).read_all())
     if isinstance(data, np.ndarray) and data.ndim not in (1, 2):
         raise DataError(f"The {what} must have rows and columns, not shape {data.shape}.")
     if isinstance(data, pd.Series | np.ndarray | Mapping | list | tuple):

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from directdml.arrays.problem import Array
-from directdml.estimands.events.follow_up import EVENT, FollowUp
+from directdml.arrays.problem import Array, Problem
+from directdml.estimands.events.follow_up import CENSORED, EVENT, FollowUp
 from directdml.estimands.events.risk_curve import Step
+from directdml.estimands.events.time_grids import evenly_among
+from directdml.estimands.events.unadjusted import risks_with_influence
 from directdml.inference.few_events import FEW_EVENTS, UNSEEN_EVENTS
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
@@ -21,7 +23,7 @@ DRAWN_ERRORS = 12
 """The drawn curve's standard error is found at this many steps, and interpolated between them."""
 UNBALANCED = 0.2
 """The standardised difference beyond which the censoring weights have failed to undo a loss."""
-CLEARLY = 4
+UNBALANCED_IN_ERRORS = 4
 """How many of its standard errors that difference must also be."""
 DOMINANT_SHARE, DOMINANT_MULTIPLE = 0.25, 5
 """A censoring weight dominates at this share of its arm's, and this many times the mean one."""
@@ -80,7 +82,7 @@ class _Scorer:
         x, of_arm = problem.x[rows], of_arm / of_arm.sum()
         change = followed / followed.sum() - of_arm
         spread = np.sqrt(of_arm @ (x - of_arm @ x) ** 2)
-        limit = max(UNBALANCED, CLEARLY * float(np.linalg.norm(change)))
+        limit = max(UNBALANCED, UNBALANCED_IN_ERRORS * float(np.linalg.norm(change)))
         differs = (np.ptp(x, axis=0) > 0) & (np.abs(change @ x) > limit * spread)
         return [problem.schema.sources[j] for j in np.flatnonzero(differs)]
 
@@ -99,14 +101,41 @@ class _Scorer:
         """The estimate `among` some people at every step, and the steps at the `kept` times."""
         weight, rows = self.people.problem.weight * among, self.arm.rows
         share = weight / weight.sum()
-        own_share = (share * self.people.weights)[rows]
-        estimates, found, wanted = [], {}, set(kept.tolist())
+        arm_share = (share * self.people.weights)[rows]
+        estimates, kept_steps, wanted = [], {}, set(kept.tolist())
         for step in steps:
             residual = step.corrected - step.predicted[rows]
-            estimates.append(share @ step.predicted + own_share @ residual)
+            estimates.append(share @ step.predicted + arm_share @ residual)
             if step.end in wanted:
-                found[step.end] = step
-        return np.array(estimates), found
+                kept_steps[step.end] = step
+        return np.array(estimates), kept_steps
+
+
+def _kept_from_falling(risks: Array, n_reported: int) -> Array:
+    """The nearest rising curve in [0, 1] (Westling and others, 2020).
+
+    The steps after the last time reported do not move those before it.
+    """
+    reported, later = np.split(risks, [n_reported])
+    reported = np.clip(isotonic_regression(reported).x, 0, 1)
+    if not len(later):
+        return np.asarray(reported)
+    return np.asarray(np.r_[reported, np.clip(isotonic_regression(later).x, reported[-1], 1)])
+
+
+def unadjusted_risk(
+    scores: Scores, people: Problem, arm: FollowUp, times: tuple[float, ...]
+) -> Influence:
+    """The arm's own Aalen–Johansen risk, with the study's weights, clusters and strata."""
+    alpha = np.zeros((1, len(people)))
+    alpha[0, arm.rows] = people.weight.sum() / arm.weight.sum()
+    scorer, steps = _Scorer(Predictions(people, np.zeros_like(alpha), alpha), arm), []
+    for time, (risk, influence) in zip(times, risks_with_influence(arm, times), strict=True):
+        is_known = (arm.ending != CENSORED) | (arm.time >= time)
+        weights = is_known / arm.uncensored(np.minimum(arm.time, time))
+        predicted, corrected = np.full(len(people), risk), risk + influence
+        steps.append(Step(time, predicted, corrected, weights, np.empty(0), np.empty(0)))
+    return scores.average([scorer.scores(steps)]).within(0, 1)
 
 
 @dataclass(frozen=True)
@@ -117,8 +146,10 @@ class ArmRisk:
     ----------
     at_times, area
         The risk at the reported times, and the area under it up to the last.
-    ends, curve, std_error
-        The risk at the end of every step.
+    ends, curve
+        The risk at the end of every step. The steps may go on past the last time reported.
+    at_some_ends
+        The risk at a few of those ends, between which its standard error is interpolated.
     was_moved
         Whether keeping the risk from falling, or from leaving [0, 1], moved it materially.
     is_dominated
@@ -131,7 +162,7 @@ class ArmRisk:
     area: Influence
     ends: Array
     curve: Array
-    std_error: Array
+    at_some_ends: Influence
     was_moved: bool
     is_dominated: bool
     censored_away: list[str]
@@ -145,7 +176,9 @@ class ArmRisk:
         times: tuple[float, ...],
     ) -> ArmRisk:
         """Each of the `repeats` has the arm's part of the people's predictions, and its steps."""
-        drawn = np.unique(np.linspace(0, len(ends) - 1, DRAWN_ERRORS).astype(int))
+        n_reported = int(np.searchsorted(ends, times[-1], side="right"))
+        later = n_reported + evenly_among(len(ends) - n_reported, DRAWN_ERRORS // 2)
+        drawn = np.r_[evenly_among(n_reported, DRAWN_ERRORS), later]
         curves, at_times, at_drawn, areas = [], [], [], []
         is_dominated = False
         for people, steps in repeats:
@@ -153,23 +186,26 @@ class ArmRisk:
             among = scores.in_subgroup(people.problem)
             curve, kept = scorer.walk(steps, np.r_[times, ends[drawn]], among)
             curves.append(curve)
-            is_dominated |= any(map(scorer.is_dominated, kept.values()))
+            is_dominated |= any(scorer.is_dominated(kept[end]) for end in kept if end <= times[-1])
             at_times.append(scorer.scores([kept[time] for time in times]))
             areas.append(scorer.scores([kept[times[-1]]], of_area=True))
             at_drawn.append(replace(scorer.scores([kept[end] for end in ends[drawn]]), trials=None))
         censored_away = scorer.censored_away(kept[times[-1]])
-        rising = np.clip(isotonic_regression(np.mean(curves, axis=0)).x, 0, 1)
-        risk = scores.average(at_times).by_mean()
+        rising = _kept_from_falling(np.mean(curves, axis=0), n_reported)
+        risk = scores.average(at_times).by_mean().within(0, 1)
         move = rising[np.searchsorted(ends, times)] - risk.estimate
         # The usual caveats count the events, and so would differ at almost every time.
         caveats = tuple(frozenset([FEW_EVENTS_CAVEAT] if own else []) for own in risk.caveats)
-        variances = scores.average(at_drawn).by_mean().std_error ** 2
+        at_some_ends = scores.average(at_drawn).by_mean()
+        at_some_ends = replace(
+            at_some_ends, estimates=at_some_ends.estimates + rising[drawn] - at_some_ends.estimate
+        )
         return ArmRisk(
             at_times=replace(risk, estimates=risk.estimates + move, caveats=caveats),
-            area=scores.average(areas).by_mean(),
+            area=scores.average(areas).by_mean().within(0, times[-1]),
             ends=ends,
             curve=rising,
-            std_error=np.sqrt(np.interp(rising, np.r_[0.0, rising[drawn]], np.r_[0.0, variances])),
+            at_some_ends=at_some_ends,
             was_moved=bool(np.any(np.abs(move) > np.fmax(0.5 * risk.std_error, 0.005))),
             is_dominated=is_dominated,
             censored_away=censored_away,

@@ -14,14 +14,14 @@ import numpy as np
 
 from directdml.arrays.problem import Array, Problem
 from directdml.errors import Caution, DataError, EstimationWarning, count, listing
-from directdml.estimands.events.arm_risks import ArmRisk
-from directdml.estimands.events.follow_up import EVENT, FollowUp
+from directdml.estimands.events.arm_risks import ArmRisk, unadjusted_risk
+from directdml.estimands.events.follow_up import EVENT
 from directdml.estimands.events.life_table import LifeTable
 from directdml.estimands.events.risk_curve import Step, risk_steps
-from directdml.estimands.events.time_grids import drawn_times, step_ends
+from directdml.estimands.events.step_curves import at_every_event, median_of, thinned
+from directdml.estimands.events.time_grids import later_step_ends, step_ends
 from directdml.estimands.grids import round_points
 from directdml.inference.influence import Influence
-from directdml.inference.intervals import quantile
 from directdml.inference.scores import Scores
 from directdml.spelling import option
 from directdml.study.capabilities import Arms, Capabilities, Lacks
@@ -91,9 +91,11 @@ class Curves:
             outcome[arm.rows] = self._last_step(fitted, code).corrected
         return outcome
 
-    def _risk(self, scores: Scores, code: int) -> ArmRisk:
+    def _risk(self, scores: Scores, code: int, to_last_event: bool = False) -> ArmRisk:
         arm = self.table.arms[code]
         ends = step_ends(arm, np.r_[self.times, self.table.ends])
+        if to_last_event:
+            ends = np.r_[ends, later_step_ends(arm, ends[-1])]
         repeats = []
         for stages in scores.repeats():
             hazards = stages[HAZARD].gamma if HAZARD in stages else None
@@ -103,7 +105,7 @@ class Curves:
 
     def _as_reported(self, risk: Influence) -> Influence:
         if self.as_survival:
-            risk = risk.moved(1 - risk.estimates, -np.eye(len(risk)))
+            risk = risk.moved(1 - risk.estimates, -np.eye(len(risk))).within(0, 1)
         return risk.labelled(self.times, "time")
 
     def _log_risk_ratios(self, both: Influence) -> dict[str, Influence]:
@@ -118,24 +120,6 @@ class Curves:
         logs = np.log(risks.estimate) + risks.estimates / risks.estimate - 1
         ratios = risks.moved(logs @ difference.T, difference / risks.estimate)
         return {"log_risk_ratio": ratios.labelled([self.times[k] for k in known], "time")}
-
-    def _drawn(self, risk: ArmRisk, arm: FollowUp) -> dict[str, object]:
-        """The curve from time zero, with its pointwise 95% confidence interval.
-
-        Within a step, the risk rises when, and as, the arm's unadjusted risk does.
-        """
-        times = drawn_times(arm, risk.ends)
-        at_ends, at_times = np.r_[0.0, arm.incidence(risk.ends)], np.r_[0.0, arm.incidence(times)]
-        curve = np.interp(at_times, at_ends, np.r_[0.0, risk.curve])
-        std_error = np.interp(at_times, at_ends, np.r_[0.0, risk.std_error])
-        curve = 1 - curve if self.as_survival else curve
-        reach = quantile(0.975, risk.at_times.degrees_of_freedom[-1]) * std_error
-        return {
-            "time": np.r_[0.0, times],
-            "estimate": curve,
-            "conf_low": np.clip(curve - reach, 0, 1),
-            "conf_high": np.clip(curve + reach, 0, 1),
-        }
 
     def _at_risk(self, times: tuple[float, ...]) -> dict[str, Array]:
         at = np.array(times)
@@ -242,25 +226,47 @@ class Curves:
             subgroup_answer=self._subgroup_answer,
         )
 
+    def _unadjusted(self, scores: Scores, risks: dict[str, ArmRisk]) -> dict[str, Influence]:
+        if not self.adjusted:
+            return {role: risk.at_times for role, risk in risks.items()}
+        people = next(iter(scores.repeats()))[PEOPLE].problem
+        return {
+            role: unadjusted_risk(scores, people, self.table.arms[code], self.times)
+            for role, code in self.roles.items()
+        }
+
     def combine(self, scores: Scores) -> Answer:
-        risks = {role: self._risk(scores, code) for role, code in self.roles.items()}
+        risks = {
+            role: self._risk(scores, code, to_last_event=self.as_survival)
+            for role, code in self.roles.items()
+        }
+        curves = {
+            role: at_every_event(risks[role], self.table.arms[code], self.as_survival)
+            for role, code in self.roles.items()
+        }
         sign, each_time = -1.0 if self.as_survival else 1.0, np.eye(len(self.times))
-        both = Influence.join([risk.at_times for risk in risks.values()])
+        both, horizon = Influence.join([risk.at_times for risk in risks.values()]), self.times[-1]
         areas = Influence.join([risk.area for risk in risks.values()])
-        horizon = self.times[-1]
+        unadjusted = self._unadjusted(scores, risks)
+        parts: dict[str, Influence | dict[str, Influence]] = {
+            "restricted_mean": areas.linear(np.array([[sign, -sign]])),
+            "curves": {role: self._as_reported(risk.at_times) for role, risk in risks.items()},
+            "unadjusted_curves": {role: self._as_reported(unadjusted[role]) for role in risks},
+            **self._log_risk_ratios(both),
+        }
+        if self.as_survival:
+            areas = areas.moved(horizon - areas.estimates, -np.eye(2)).within(0, horizon)
+            medians = Influence.join([median_of(curves[role], risks[role]) for role in risks])
+            parts["medians"] = medians.labelled(risks, "arm")
+        parts["restricted_means"] = areas.labelled(risks, "arm")
         return Answer(
             both.linear(sign * np.hstack([each_time, -each_time])).labelled(self.times, "time"),
-            parts={
-                "restricted_mean": areas.linear(np.array([[sign, -sign]])),
-                "curves": {role: self._as_reported(risk.at_times) for role, risk in risks.items()},
-                **self._log_risk_ratios(both),
-            },
+            parts,
             notes={
                 "at_risk": self._at_risk(self.times),
                 "at_risk_on_axis": self._at_risk(round_points(0, horizon, 4) if horizon else (0,)),
                 "steps": {
-                    role: self._drawn(risks[role], self.table.arms[code])
-                    for role, code in self.roles.items()
+                    role: thinned(curves[role], risks[role], horizon).as_note() for role in risks
                 },
             },
             cautions=(*self._cap_cautions(scores), *self._cautions(risks)),

@@ -39,7 +39,7 @@ class Step:
         The arm's censoring weights: at the end for those still at risk, as they were at the time
         for those who have had an event, and zero for the censored.
     predicted_area, corrected_area
-        The area under each risk up to the last step's end, if it were to rise no further.
+        The area under each risk up to the horizon, if it were to rise no further.
     """
 
     end: float
@@ -58,13 +58,13 @@ def _censoring_weights(
     The weights always add up to that of the arm, less that of the events so far.
     """
     censoring = Censoring.of(arm, intervals)
-    own_progress, step_progress = censoring.progress(arm.time), censoring.progress(ends)
-    grown = 1 + own_progress * (growth - 1)
+    person_progress, step_progress = censoring.progress(arm.time), censoring.progress(ends)
+    grown = 1 + person_progress * (growth - 1)
     earlier = np.cumprod(np.vstack([np.ones(len(arm.time)), grown[:-1]]), axis=0)
     first, remaining = 0, arm.weight.sum()
     for step, end in enumerate(ends):
         k, rows = np.searchsorted(intervals, end), slice(first, None)
-        progress = np.minimum(own_progress[k, rows], step_progress[k, step])
+        progress = np.minimum(person_progress[k, rows], step_progress[k, step])
         weights = earlier[k, rows] * (1 + progress * (growth[k, rows] - 1))
         was_censored = arm.ending[rows] == CENSORED
         weights[was_censored & (arm.time[rows] < end)] = 0.0
@@ -91,31 +91,40 @@ def risk_steps(
     """Go through the steps that have these `ends`, which must include those of the intervals.
 
     `rates` and `growth` are as the `LifeTable` gives them. The first cause is the event.
+
+    Steps may go on past the last interval, whose end is the horizon, to find a median. There each
+    person keeps their last relative rates, and all weights for censoring grow alike.
     """
-    causes, own_rates = np.array(table.causes)[:, None], rates[:, :, arm.rows]
-    predicted, corrected = np.zeros(rates.shape[1:]), np.zeros(own_rates.shape[1:])
+    intervals, horizon = table.ends, table.ends[-1]
+    if ends[-1] > horizon:
+        intervals = np.r_[intervals, ends[-1]]
+        growth = np.vstack(
+            [growth, np.full(len(arm.time), Censoring.of(arm, intervals).growth[-1])]
+        )
+    causes, arm_rates = np.array(table.causes)[:, None], rates[:, :, arm.rows]
+    predicted, corrected = np.zeros(rates.shape[1:]), np.zeros(arm_rates.shape[1:])
     predicted_area, corrected_area = np.zeros(len(table.people)), np.zeros(len(arm.time))
     all_weights = np.zeros(len(arm.time))
     for end, (rows, weights) in zip(
-        ends, _censoring_weights(arm, table.ends, growth, ends), strict=True
+        ends, _censoring_weights(arm, intervals, growth, ends), strict=True
     ):
         has_left = arm.time < end
         all_weights = np.where(has_left & (arm.ending == CENSORED), 0.0, all_weights)
         all_weights[rows] = weights
         happened = (arm.ending[rows] == causes) & (arm.time[rows] <= end)
         if happened.any():
-            k, sampled = np.searchsorted(table.ends, end), arm.weight[rows] * weights
-            odds = rates[k] * _baseline_odds(own_rates[k][:, rows], happened, sampled)[:, None]
+            k, sampled = np.searchsorted(table.ends, min(end, horizon)), arm.weight[rows] * weights
+            odds = rates[k] * _baseline_odds(arm_rates[k][:, rows], happened, sampled)[:, None]
             hazards = odds / (1 + odds.sum(axis=0))
-            own_hazards = hazards[:, arm.rows]
+            arm_hazards = hazards[:, arm.rows]
             rise = (1 - predicted.sum(axis=0)) * hazards
-            own_rise = (1 - corrected.sum(axis=0)) * own_hazards
-            own_rise[:, rows] += weights * (happened - own_hazards[:, rows])
-            predicted, corrected = predicted + rise, corrected + own_rise
+            arm_rise = (1 - corrected.sum(axis=0)) * arm_hazards
+            arm_rise[:, rows] += weights * (happened - arm_hazards[:, rows])
+            predicted, corrected = predicted + rise, corrected + arm_rise
             # Within the step, the risk rises at the times at which the events happened.
             times, events = arm.time[rows], happened[0] * sampled
             mean_time = events @ times / events.sum() if events.any() else end
-            predicted_area = predicted_area + rise[0] * (ends[-1] - mean_time)
-            corrected_area = corrected_area + own_rise[0] * (ends[-1] - mean_time)
+            predicted_area = predicted_area + rise[0] * (horizon - mean_time)
+            corrected_area = corrected_area + arm_rise[0] * (horizon - mean_time)
             corrected_area[rows] += weights * happened[0] * (mean_time - times)
         yield Step(end, predicted[0], corrected[0], all_weights, predicted_area, corrected_area)

@@ -22,8 +22,8 @@ EVENT_STEPS = 50
 """No step holds much more than one part in this many of the events."""
 MOST_EXACT_STEPS = 120
 """An arm with no more distinct times than this has a step at each."""
-DRAWN_STEPS = 300
-"""A curve with this many steps looks the same as one with a step at every event."""
+LATER_STEPS = 20
+"""Within a step the curve follows the unadjusted one, so few are needed to place a median."""
 
 
 def _quantiles(time: Array, weight: Array, shares: Array) -> Array:
@@ -65,9 +65,13 @@ def step_ends(arm: FollowUp, required: Array) -> Array:
     return np.unique(np.r_[cuts[cuts < horizon], required])
 
 
-def drawn_times(arm: FollowUp, ends: Array) -> Array:
-    """The times at which the drawn curve moves: the `ends` of the steps, and events between."""
-    events = arm.time[(arm.ending == EVENT) & (arm.time <= ends[-1])]
-    if len(events) > DRAWN_STEPS:
-        events = np.quantile(events, np.linspace(0, 1, DRAWN_STEPS), method="lower")
-    return np.union1d(events, ends)
+def later_step_ends(arm: FollowUp, horizon: float) -> Array:
+    """Steps from the horizon to the arm's last event, in which only the median is looked for."""
+    is_later = (arm.ending == EVENT) & (arm.time > horizon)
+    shares = np.arange(1, LATER_STEPS + 1) / LATER_STEPS
+    return np.unique(_quantiles(arm.time[is_later], arm.weight[is_later], shares))
+
+
+def evenly_among(n: int, most: int) -> Array:
+    """Up to `most` places among `n`, with the first and the last."""
+    return np.unique(np.linspace(0, n - 1, min(n, most)).astype(int))
