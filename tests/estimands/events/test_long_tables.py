@@ -105,7 +105,7 @@ def test_a_final_status_on_every_row_is_not_an_event_in_the_first():
 
 def test_follow_up_ends_at_the_first_of_recurrent_events():
     after = PEOPLE[PEOPLE.died == 1].assign(start=lambda t: t.stop + 1, stop=lambda t: t.stop + 3)
-    with pytest.warns(dd.DataWarning, match=f"{len(after)} rows after one went unused"):
+    with pytest.warns(dd.DataWarning, match=f"Left out {len(after)} later rows"):
         assert_same(survival(pd.concat([ROWS, after])), survival(PEOPLE, long={}))
 
 

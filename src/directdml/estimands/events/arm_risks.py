@@ -21,6 +21,8 @@ from directdml.inference.scores import Scores
 
 DRAWN_ERRORS = 12
 """The drawn curve's standard error is found at this many steps, and interpolated between them."""
+NEAR_ONE_HALF = (0.4, 0.5, 0.6)
+"""It is also found where the unadjusted risk has these values, for the limits of the median."""
 UNBALANCED = 0.2
 """The standardised difference beyond which the censoring weights have failed to undo a loss."""
 UNBALANCED_IN_ERRORS = 4
@@ -178,7 +180,8 @@ class ArmRisk:
         """Each of the `repeats` has the arm's part of the people's predictions, and its steps."""
         n_reported = int(np.searchsorted(ends, times[-1], side="right"))
         later = n_reported + evenly_among(len(ends) - n_reported, DRAWN_ERRORS // 2)
-        drawn = np.r_[evenly_among(n_reported, DRAWN_ERRORS), later]
+        near_median = np.searchsorted(arm.incidence(ends[:-1]), NEAR_ONE_HALF)
+        drawn = np.unique(np.r_[evenly_among(n_reported, DRAWN_ERRORS), later, near_median])
         curves, at_times, at_drawn, areas = [], [], [], []
         is_dominated = False
         for people, steps in repeats:

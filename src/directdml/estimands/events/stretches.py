@@ -82,8 +82,8 @@ class Stretches:
         if not is_later.any():
             return self, []
         notice = DataWarning(
-            f"Follow-up ends at a person's first event, so {count(int(is_later.sum()), 'row')} "
-            f"after one went unused, of {table.who(is_later)[1]}.",
+            f"Follow-up ends at a person's first event, but goes on for {table.who(is_later)[1]}. "
+            f"Left out {count(int(is_later.sum()), 'later row')}.",
             code="rows-after-event",
         )
         return self._take(~is_later), [notice]
