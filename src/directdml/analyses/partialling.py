@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from directdml.arrays.problem import Arm, Array
+from directdml.inference.fitted_leverage import leverage_of_slope, sides_of_slope
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
@@ -33,9 +34,6 @@ def slope_scores(of: Predictions, on: Predictions, name: str) -> RowScores:
     """
     scores, regressor = RowScores.of(of), on.residual
     slope = of.problem.mean(of.residual * regressor) / of.problem.mean(regressor**2)
-    leverage_term = None
-    if of.leverage_term is not None and on.leverage_term is not None:
-        leverage_term = of.leverage_term - slope * on.leverage_term
     sides = (Arm(f"low {name}"), Arm(f"high {name}"))
     unscaled = replace(
         scores,
@@ -43,7 +41,9 @@ def slope_scores(of: Predictions, on: Predictions, name: str) -> RowScores:
         value=of.residual,
         population=regressor**2,
         residual=of.residual - slope * regressor,
-        leverage_term=leverage_term,
+        in_sample=False,
+        leverage=leverage_of_slope(of, regressor),
+        sides=sides_of_slope(on.problem),
     )
     return unscaled.times(regressor)
 

@@ -105,10 +105,11 @@ def _grow(search: TreeSearch, rows: Array, depth: int, budget: float | None) -> 
 def summed_over_arms(by_arm: list[RowScores]) -> RowScores:
     """The sum of several arms' scores against the control."""
     first = by_arm[0]
-    names = ("value", "noise", "bias", "unseen_noise", "leverage_term")
+    names = ("value", "noise", "bias")
     present = [name for name in names if getattr(first, name) is not None]
     sums: dict[str, Any] = {name: sum(getattr(own, name) for own in by_arm) for name in present}
-    total = replace(first, **sums)
+    noises = {name: sum(arm.added_noise[name] for arm in by_arm) for name in first.added_noise}
+    total = replace(first, **sums, added_noise=noises)
     residual = first.residual
     for own in by_arm[1:]:
         residual = np.where(residual == 0, own.residual, residual)

@@ -15,7 +15,7 @@ from directdml.arrays.problem import Array, Problem
 from directdml.arrays.scaling import Scaler
 from directdml.compute.parts import Parts
 from directdml.estimation.fit import Fit
-from directdml.estimation.leverage import with_leverage
+from directdml.inference.fitted_leverage import with_leverage
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.study.stage import Stage
@@ -75,7 +75,7 @@ def _scored(stage: Stage) -> Parts[Predictions]:
     sums = rows.total(partial(_sums, scaler))
     solved = np.linalg.pinv(sums[..., :-2], hermitian=True) @ sums[..., -2:]
     scorer: Scorer = partial(_predictions, scaler, solved, stage.event_values)
-    return rows.parts.map(with_leverage(rows, scorer))
+    return rows.parts.map(with_leverage(rows, scorer, in_sample=True))
 
 
 def unadjusted_numbers(fit: Fit) -> Influence:

@@ -31,7 +31,7 @@ from directdml.default.switches import EVERY_PART, Recipe, current_recipe
 from directdml.default.within import within_outcome, within_riesz
 from directdml.estimation.learners import LINEAR, Finished, Learners, Training
 from directdml.estimation.nuisance import Nuisance
-from directdml.inference.few_events import in_squares
+from directdml.inference.components import CAPPED_WEIGHTS, SHARED_FOLDS
 from directdml.inference.predictions import Predictions
 from directdml.learners.outcome.components import principal_loadings
 from directdml.learners.riesz.base import RieszLearner
@@ -144,7 +144,7 @@ def _blended_and_simplest(
 
 @dataclass(frozen=True)
 class _LastSteps:
-    """Gives α, α with no cap, and then each outcome's bias and unseen noise."""
+    """Gives α, α with no cap, and then each outcome's bias and its two added noises."""
 
     gamma: Values
     alpha: Values
@@ -162,16 +162,16 @@ class _LastSteps:
         free = replace(each, alpha=self.free_tilt(blended))
         bias = self.unlearnt * remainder.removed_bias(free, simplest)
         final = replace(each, alpha=self.final_tilt(blended))
-        noise = in_squares(
-            np.multiply.outer(self.noise, capping.excess(free, self.limits)),
-            np.sqrt(self.fold_covariance) * final.weights * final.residual,
-        )
-        return np.vstack([final.alpha, free.alpha, bias, noise])
+        capped = np.multiply.outer(self.noise, capping.excess(free, self.limits))
+        shared = np.sqrt(self.fold_covariance) * final.weights * final.residual
+        capped = np.broadcast_to(capped, shared.shape)
+        return np.vstack([final.alpha, free.alpha, bias, capped, shared])
 
 
 def _predictions(gamma: Values, last_steps: Values, part: Problem) -> Predictions:
     values, n_outcomes = last_steps(part), len(np.atleast_2d(part.y))
-    final, free = np.split(values[: -2 * n_outcomes], 2)
-    bias, noise = values[-2 * n_outcomes :].reshape(2, *part.y.shape)
-    unseen = noise if noise.any() else None
-    return Predictions(part, gamma(part)[0], final, bias, unseen, unlimited_alpha=free)
+    final, free = np.split(values[: -3 * n_outcomes], 2)
+    bias, capped, shared = values[-3 * n_outcomes :].reshape(3, *part.y.shape)
+    noises = {CAPPED_WEIGHTS: capped, SHARED_FOLDS: shared}
+    added = {name: sd for name, sd in noises.items() if sd.any()}
+    return Predictions(part, gamma(part)[0], final, bias, added_noise=added, unlimited_alpha=free)

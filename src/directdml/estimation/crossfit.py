@@ -26,10 +26,10 @@ from directdml.estimation.categories import with_level_summaries
 from directdml.estimation.folds import UNSPLIT, Folds, require_trainable
 from directdml.estimation.learners import LINEAR, Learner, Learners, Training
 from directdml.estimation.level_effects import with_level_effects
-from directdml.estimation.leverage import with_leverage
 from directdml.estimation.nuisance import Models, Nuisance
 from directdml.estimation.targeting import Round, round_risks, target
 from directdml.estimation.within_learners import learner_within
+from directdml.inference.fitted_leverage import with_leverage
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.spelling import call, option
 from directdml.study.stage import Stage
@@ -173,8 +173,8 @@ class CrossFit:
         elif finish is not None and adjusts_alpha:
             scorer, self.capped_shares[name], cautions = finish(rows, gamma, alpha)
             self.cautions += cautions
-        if stage.regressed and self.folds_of(name).count == 1:
-            scorer = with_leverage(rows, scorer)
+        if stage.regressed:
+            scorer = with_leverage(rows, scorer, in_sample=self.folds_of(name).count == 1)
         if stage.event_values is not None:
             scorer = partial(_with_events, scorer, stage.event_values)
         if rows is not stage.rows:

@@ -76,9 +76,8 @@ class _Joint:
     def predictions(self, scorer: Scorer, k: int, events: Bounds, part: Problem) -> Predictions:
         """Those of outcome k, in its own units."""
         own, scale = scorer(self.with_every_outcome(part)).outcome(k), self.scales[k]
-        names = ("gamma", "bias", "unseen_noise", "leverage_term")
-        scaled = {n: scale * getattr(own, n) for n in names if getattr(own, n) is not None}
-        return replace(own, problem=part, event_values=events, **scaled)
+        scaled = own.with_additions_times(scale)
+        return replace(scaled, problem=part, gamma=scale * own.gamma, event_values=events)
 
     def _values(self, gamma: Nuisance, k: int, part: Problem) -> Array:
         return np.asarray(self.scales[k] * gamma.values(self.with_every_outcome(part))[..., k, :])

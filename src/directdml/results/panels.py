@@ -13,8 +13,8 @@ import pandas as pd
 
 from directdml.diagnostics.checks import interval_cautions
 from directdml.errors import Caution, DataError, require_choice, require_count
-from directdml.inference.cohort_cells import EVENT_AXIS, By, CohortCells
 from directdml.inference.estimate import Estimate
+from directdml.inference.event_study import EVENT_AXIS, By, CohortCells
 from directdml.inference.imputations import Numbers, PooledEstimates
 from directdml.inference.intervals import quantile
 from directdml.report import page, panel_plots, words

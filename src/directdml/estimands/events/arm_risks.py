@@ -66,12 +66,11 @@ class _Scorer:
         )
         # The stage's own outcome is the last risk. What it adds to the error scales to any other.
         own = people.residual
-        if people.leverage_term is not None:
-            factor = np.divide(people.leverage_term, own, out=np.zeros(len(own)), where=own != 0)
-            scores = replace(scores, leverage_term=factor * residual)
-        if people.unseen_noise is not None and own[arm.rows].any():
+        scores = replace(scores, in_sample=people.in_sample, leverage=people.leverage)
+        if people.added_noise and own[arm.rows].any():
             scale = np.linalg.norm(residual, axis=1, keepdims=True) / np.linalg.norm(own[arm.rows])
-            scores = replace(scores, unseen_noise=scale * people.unseen_noise)
+            noises = {name: scale * sd for name, sd in people.added_noise.items()}
+            scores = replace(scores, added_noise=noises)
         return scores
 
     def censored_away(self, last: Step) -> list[str]:
