@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from tests.contract import afterwards, awkward, invariance
+from tests.contract import afterwards, awkward, grouped, invariance
 from tests.contract.people import CLUSTER_SIZE, People
 from tests.contract.running import (
     FIXED,
@@ -26,7 +26,6 @@ from tests.contract.running import (
 from tests.contract.textbook import columns_of, sandwich_error
 
 TRIAL_CLUSTERS = 48
-SITES = 12
 
 
 def _compare_with_textbook(entry, table, unit, error_tolerance, **options):
@@ -90,13 +89,6 @@ def check_randomised_tables(entry, seeds=2):
     assert len(cautioned) <= 1, "\n".join(map(str, cautioned))
 
 
-def check_fixed_effects_of_clusters(entry):
-    """Folds of whole clusters would leave each cluster's own effect unlearnt, and unadjusted."""
-    table = usual_table(entry).assign(site=lambda t: t.g % SITES)
-    result = run(entry, table, covariates=["x", "site"], cluster="site", **LINEAR).result
-    assert json.loads(result.to_json())["settings"]["folds_within_clusters"]
-
-
 def _recorded_estimand(entry, question):
     """The estimand that the record describes. Functions and tables cannot be stored."""
     arguments = {}
@@ -157,7 +149,9 @@ TEXTBOOK_CHECKS = (
 )
 FIT_CHECKS = (
     check_planted_confounder,
-    check_fixed_effects_of_clusters,
+    grouped.check_fixed_effects,
+    grouped.check_category_that_nests_in_the_clusters,
+    grouped.check_category_of_a_thousand_levels,
     check_record_repeats_the_run,
     check_json_and_report,
     afterwards.check_pool,

@@ -54,9 +54,7 @@ def test_a_fixed_effect_that_is_also_the_cluster(label, options):
     )
     result = linear(data, covariates=["unit"], cluster="unit", **options)
     assert abs(result.estimate - 1) < 3 * result.std_error < 0.3
-    assert "within the clusters" in str(result)
-    with pytest.raises(dd.DataError, match="could not be adjusted for"):
-        linear(data, covariates=["unit"], cluster="unit", folds=unit % 5)
+    assert "unit (50 levels)" in str(result)
 
 
 @pytest.mark.parametrize("instrument", [None, "z"])

@@ -74,7 +74,7 @@ def _pseudo_outcomes(effect: Effect, every_covariate: bool) -> tuple[Array, Arra
 def _regression_rows(whole: Problem, features: Features, y: Array, weight: Array) -> Problem:
     """The rows as a plain regression of `y` on the features."""
     zeros, weight = constant(0, len(whole)), weight * whole.weight
-    schema = replace(features.encoder.schema(False), within_clusters=whole.schema.within_clusters)
+    schema = features.encoder.schema(False)
     return replace(
         whole, x=features.x, arm=zeros, stratum=zeros, arms=(Arm("all"),), terms=(), y=y,
         weight=weight / weight.mean(), mass=np.ones(len(whole)), schema=schema, levels=None,

@@ -210,7 +210,6 @@ class Request:
             "iterations": self.iterations,
             "folds": splits[0].count,
             "fold_labels": study.columns.get("fold"),
-            "folds_within_clusters": fit.stage.rows.layout.schema.within_clusters or None,
             "splitter": self.folds if hasattr(self.folds, "get_n_splits") else None,
             "repeats": len(splits),
             "cluster": study.columns.get("cluster"),

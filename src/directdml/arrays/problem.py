@@ -78,7 +78,6 @@ class Schema:
     """Names for the columns of `x`, and the way back to the user's own columns.
 
     `imputed` pairs each column that was filled in with the indicator of where it was.
-    `within_clusters` says that splits must run through the clusters, and not between them.
     `stratified` marks a survey with strata, whose variance has a correction of its own.
     `unshrunk` lists columns whose slopes a ridge should leave alone.
     `factors` describes the columns of `Problem.levels`. Where a learner must have a category
@@ -92,7 +91,6 @@ class Schema:
     decode: Callable[[Array], pd.DataFrame] | None = None
     restore: Callable[[Array], pd.DataFrame] | None = None
     imputed: tuple[tuple[int, int], ...] = ()
-    within_clusters: bool = False
     stratified: bool = False
     unshrunk: tuple[int, ...] = ()
     factors: tuple[Factor, ...] = ()
@@ -283,7 +281,7 @@ class Problem:
     @property
     def groups(self) -> Array | None:
         """Labels of the rows that a split must keep together."""
-        return None if self.schema.within_clusters else self.cluster
+        return self.cluster
 
     @property
     def missing_outcome(self) -> Array:

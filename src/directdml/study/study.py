@@ -23,10 +23,13 @@ from directdml.study.admission import (
 )
 from directdml.study.exclusions import Exclusions, Flow
 from directdml.study.factors import FactorReader
-from directdml.study.fixed_effects import absorbing_covariates
+from directdml.study.fixed_effects import (
+    absorbing_covariates,
+    nested_categories,
+    with_nested_indicators,
+)
 from directdml.study.functional import LinearFunctional
 from directdml.study.groupings import one_role_each, with_combinations
-from directdml.study.nesting import nests_in_clusters
 from directdml.study.numbered_labels import NUMBERS_LIKE_LABELS, numbered_label_notices
 from directdml.study.role_labels import RoleLabels, read_role_labels
 from directdml.study.sampling_units import look_alike_notices, read_strata, read_units
@@ -225,8 +228,8 @@ class Study:
         """A stage that regresses the column whose role is `outcome` on the covariates.
 
         `also` lists further regressors, such as a mediator. With no such role there is no outcome.
-        A functional with no arms or dose needs each row's `treatment`, which decides whether the
-        folds must run within the clusters.
+        A functional with no arms or dose needs each row's `treatment`, which decides whether a
+        category's levels can be absorbed.
 
         A category with many levels is held as codes, unless `dense` asks for its indicators.
         """
@@ -264,8 +267,10 @@ class Study:
             fixed_effects=self.fixed_effects if self.adjusted else (),
         )
         rows = translated_rows(chunks, to_problem, sizes)
-        if nests_in_clusters(rows.tuning_sample if treatment is None else rows.gather(), treatment):
-            to_problem = partial(to_problem, within_clusters=True)
+        nested = [] if dense else nested_categories(rows, encoder, treatment)
+        if nested := [column for column in nested if column not in functional.varied]:
+            encoder = encoder.with_form("codes apart", nested)
+            to_problem = partial(to_problem, encoder=encoder)
             rows = translated_rows(chunks, to_problem, sizes)
         if not dense and (outcome == "outcome" or not outcomes):
             self._notice_numbered_labels(rows.tuning_sample, encoder)
@@ -280,6 +285,8 @@ class Study:
             bounds=None if reader is None else reader.bounds,
             counts_events=outcome == "outcome",
         )
+        if not dense:
+            stage = with_nested_indicators(stage, treatment)
         return absorbing_covariates(stage, treatment) if self.absorbs else stage
 
     def _notice_numbered_labels(self, sample: Problem, encoder: Encoder) -> None:

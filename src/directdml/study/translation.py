@@ -62,7 +62,6 @@ def translate(
     outcome: Outcome | None,
     folds: Levels | None,
     fixed_effects: Sequence[FactorReader] = (),
-    within_clusters: bool = False,
 ) -> Problem:
     """A chunk as arrays. The other arguments were fixed from the whole table."""
     n, arm = len(chunk.frame), functional.arm_in(chunk)
@@ -78,7 +77,6 @@ def translate(
         arms=functional.arms,
         schema=replace(
             encoder.schema(functional.dosed),
-            within_clusters=within_clusters,
             stratified="stratum" in columns,
             factors=(*(reader.factor for reader in fixed_effects), *encoder.factors()),
         ),

@@ -69,7 +69,7 @@ def _fit_classifier(estimator: Estimator, rows: Problem, chance: Array, seed: in
     both = replace(rows.take(owner), weight=rows.weight[owner] * shares[owner, event])
     if len(both) > len(rows) and both.groups is None:
         # An inner cross-validation must keep a row's two copies together.
-        both = replace(both, cluster=owner, schema=replace(both.schema, within_clusters=False))
+        both = replace(both, cluster=owner)
     return UserEstimator.fit(estimator, both, event, seed, mean_weight=len(rows) / len(both))
 
 
