@@ -98,21 +98,46 @@ def _policy_value(result: Any, request: Request) -> Outputs:
     return {"policy_value": result.policy_value(request.flags.policy_value, **options)}
 
 
+def _baseline_table(result: Any, request: Request) -> Outputs:
+    return {"baseline_table": result.baseline_table(request.flags.baseline_table or None)}
+
+
+def _adjusted_p_values(result: Any, request: Request) -> Outputs:
+    return {"adjusted_p_values": result.adjusted_p_values(request.flags.adjust)}
+
+
+def _attribute(name: str) -> Callable[[Any, Request], Outputs]:
+    return lambda result, _: {name: getattr(result, name)}
+
+
 class Analysis(NamedTuple):
-    """Any of its `flags` asks for it. It needs the result to have the `member`."""
+    """Any of its `flags` asks for it. It needs the result to have the `member`.
+
+    With several outcomes it is run on each one's own fit, unless it is `of_all_outcomes`.
+    """
 
     flags: tuple[str, ...]
     member: str
     run: Callable[[Any, Request], Outputs]
     can_be_pooled: bool = True
+    of_all_outcomes: bool = False
 
 
 ANALYSES = (
+    Analysis(("exclusions",), "exclusions", _attribute("exclusions"), of_all_outcomes=True),
+    Analysis(("baseline_table",), "baseline_table", _baseline_table, of_all_outcomes=True),
+    Analysis(("adjust",), "adjusted_p_values", _adjusted_p_values, of_all_outcomes=True),
+    Analysis(
+        ("variance_components",),
+        "variance_components",
+        _attribute("variance_components"),
+        of_all_outcomes=True,
+    ),
     Analysis(("compare",), "compare", lambda result, _: {"methods": result.compare()}),
     Analysis(("subgroups", "subgroup_of", "subgroup_scale", "bins"), "subgroups", _subgroups),
     Analysis(("projection",), "projection", _projection),
     Analysis(("aggregate", "window", "balanced"), "aggregate", _aggregate),
-    Analysis(("pairwise",), "pairwise", lambda result, _: {"pairwise": result.pairwise}),
+    Analysis(("pairwise",), "pairwise", _attribute("pairwise")),
     Analysis(("cate", "importance", "rate"), "cate", _conditional_effects, can_be_pooled=False),
     Analysis(("policy", "depth", "budget", "save_policy"), "policy", _policy, can_be_pooled=False),
     Analysis(("policy_value",), "policy_value", _policy_value),
@@ -137,14 +162,17 @@ def _asked(flags: Namespace) -> list[tuple[str, Analysis]]:
     return asked
 
 
-def check(result_class: type, flags: Namespace) -> None:
+def check(result_class: type, has_several_outcomes: bool, flags: Namespace) -> None:
     """Refuse, before the fit, what can already be seen to have no answer."""
     if len(flags.sensitivity or []) > 2:
         raise DataError("--sensitivity takes at most two shares: the outcome's and the weights'.")
+    if has_several_outcomes and flags.save_policy:
+        raise DataError("--save-policy writes the rules for one outcome. Give only that one.")
     for name, analysis in _asked(flags):
+        is_joint = has_several_outcomes and analysis.of_all_outcomes
         if analysis.member == "subgroups" and flags.subgroups is None:
             raise DataError(f"{flag(name)} needs --subgroups, to name the columns.")
-        if not hasattr(result_class, analysis.member):
+        if not hasattr(dd.MultiOutcomeResult if is_joint else result_class, analysis.member):
             raise DataError(f"{flag(name)} does not apply to --estimand {flags.estimand}.")
         if (flags.pool or flags.imputation) and not analysis.can_be_pooled:
             raise DataError(
@@ -156,5 +184,23 @@ def check(result_class: type, flags: Namespace) -> None:
 def run(result: Any, request: Request) -> Outputs:
     outputs: Outputs = {}
     for _, analysis in _asked(request.flags):
-        outputs |= analysis.run(result, request)
+        picks_an_outcome = analysis.member == "subgroups" and request.flags.subgroup_of is not None
+        if (
+            not isinstance(result, dd.MultiOutcomeResult)
+            or analysis.of_all_outcomes
+            or picks_an_outcome
+        ):
+            outputs |= analysis.run(result, request)
+            continue
+        by_outcome = {label: analysis.run(fit, request) for label, fit in result.fits.items()}
+        for name in next(iter(by_outcome.values())):
+            outputs[name] = {label: each[name] for label, each in by_outcome.items()}
+    return outputs
+
+
+def of_weights(weights: dd.Weights, flags: Namespace) -> Outputs:
+    """Weights have no outcome, so they can only describe who was studied."""
+    outputs: Outputs = {"exclusions": weights.exclusions} if flags.exclusions else {}
+    if flags.baseline_table is not None:
+        outputs |= _baseline_table(weights, Request(flags, ()))
     return outputs

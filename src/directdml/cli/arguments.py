@@ -9,10 +9,10 @@ from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from directdml import __version__
-from directdml.cli import flags
+from directdml.cli import flags, values
 from directdml.cli.estimands import ESTIMANDS, WITH_WEIGHTS, Spelling
 
-_FORMATS = "CSV, TSV, Parquet (or a folder of it), Excel, Stata, SPSS or SAS"
+_FORMATS = "CSV, TSV, Parquet (or a folder of it), Excel, Stata, SPSS, SAS or R"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,6 +44,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     flags.estimation(parser)
     flags.sample(parser, with_inference=True)
     flags.output(parser)
+    flags.who_was_studied(parser)
     flags.analyses(parser)
     flags.representer(parser)
     flags.reading(parser)
@@ -59,6 +60,7 @@ def _weights(parser: argparse.ArgumentParser) -> None:
     add("--outcome", metavar="COLUMN", help="a column to keep out of the covariates")
     flags.question(parser, WITH_WEIGHTS)
     flags.sample(parser, with_inference=False)
+    flags.who_was_studied(parser)
     flags.representer(parser)
     flags.reading(parser)
     flags.running(parser)
@@ -73,6 +75,21 @@ def _apply(parser: argparse.ArgumentParser) -> None:
     flags.reading(parser)
 
 
+# fmt: off
+def _table(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  directdml table linear.json default.json --stars -o table.tex"
+    add = parser.add_argument
+    add("files", nargs="+", metavar="RESULT", help="JSON files from 'directdml estimate --json'")
+    add("-o", "--output", metavar="FILE", help="also write the table, as .tex, .md or .html")
+    add("--headings", type=values.names, metavar="A,B", help="a heading for each result's column")
+    add("--stars", action="store_const", const=True, help="mark p-values under 0.1, 0.05 and 0.01")
+    add("--digits", type=int, metavar="N", help="decimal places (default: as the errors deserve)")
+    add("--labels", type=values.labels, metavar="COLUMN=WORDS",
+        help="the words to print for the data's columns, as in 'qsmk=Quit smoking,wt=Weight'")
+    add("--baseline", action="store_true", help="Table 1 of one result, and not the estimates")
+# fmt: on
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="directdml", description="Debiased estimates and balancing weights.")
     parser.add_argument("--version", action="version", version=f"directdml {__version__}")
@@ -81,6 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("estimate", _estimate, "estimate an effect or a mean, with a confidence interval"),
         ("weights", _weights, "write balancing weights, which need no outcome"),
         ("apply", _apply, "write whom a saved policy treats"),
+        ("table", _table, "put stored results side by side, as a journal wants them"),
         ("demo", flags.output, "does quitting smoking change weight? (NHEFS)"),
     ):
         add_flags(commands.add_parser(name, help=summary, description=summary))

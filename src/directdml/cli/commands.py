@@ -73,11 +73,11 @@ def _fit(arguments: Namespace) -> tuple[Any, analyses.Request]:
     data = inputs.table(first, arguments)
     request = analyses.Request(arguments, list(data.columns))
     estimand, options = inputs.estimand(arguments, data), inputs.fitting(arguments, data)
-    analyses.check(estimand.result_class, arguments)
+    analyses.check(estimand.result_class, isinstance(options["outcome"], list), arguments)
     fits = []
-    for table in chain([data], (inputs.table(file, arguments) for file in others)):
+    for imputed in chain([data], (inputs.table(file, arguments) for file in others)):
         with _cautions_in_summary(arguments):
-            fits.append(dd.estimate(table, estimand, **options))
+            fits.append(dd.estimate(imputed, estimand, **options))
     with _cautions_in_summary(arguments):
         return dd.pool(fits) if arguments.pool else fits[0], request
 
@@ -137,7 +137,7 @@ def weights(arguments: Namespace) -> None:
             data.columns, arguments.treatment, "treatment"
         )
         write_atomically(arguments.output, _weight_lines(fitted, data, treatment))
-        print(printing.as_text(fitted, {}), flush=True)
+        print(printing.as_text(fitted, analyses.of_weights(fitted, arguments)), flush=True)
     print(f"Wrote {inert(arguments.output)}", file=sys.stderr)
 
 

@@ -122,9 +122,19 @@ def representer(parser: ArgumentParser) -> None:
         "each arm, as in a=0.5,b=0.25,c=0.25")
 
 
+def who_was_studied(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("who was studied").add_argument
+    add("--baseline-table", nargs="?", const=[], type=values.names, metavar="A,B",
+        help="Table 1: each group before and after weighting, in these columns or the covariates")
+    add("--exclusions", action="store_true", help="count the rows left out, by reason")
+
+
 def analyses(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("further analyses").add_argument
     add("--compare", action="store_true", help="show all four methods")
+    add("--variance-components", action="store_true", help="the parts of the estimate's variance")
+    add("--adjust", nargs="?", const="step-down", choices=("step-down", "holm", "fdr"),
+        help="p-values of several numbers, adjusted for testing them all (default: step-down)")
     add("--subgroups", metavar="A,B",
         help="the estimate within each group of these columns, with tests of interaction")
     add("--subgroup-of", metavar="LABEL",
@@ -175,7 +185,7 @@ def reading(parser: ArgumentParser) -> None:
     add("--delimiter", metavar="CHARACTER", help="what separates the cells, or tab")
     add("--decimal", choices=(".", ","), metavar="{. or ,}", help="the decimal mark")
     add("--date-order", choices=("dmy", "mdy"), help="the order of dates such as 01/02/2024")
-    add("--sheet", metavar="NAME", help="the worksheet to read")
+    add("--sheet", metavar="NAME", help="the worksheet to read, or the frame of an R workspace")
 # fmt: on
 
 

@@ -22,12 +22,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from directdml.cli import commands
+        from directdml.cli import commands, tabulating
 
         with warnings.catch_warnings(), spelled_by(Flags(vars(arguments))):
             warnings.simplefilter("always", Caution)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
-            getattr(commands, arguments.command)(arguments)
+            module = tabulating if arguments.command == "table" else commands
+            getattr(module, arguments.command)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

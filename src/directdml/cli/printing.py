@@ -13,9 +13,11 @@ from directdml.diagnostics.balance import summed_up
 from directdml.errors import inert
 from directdml.report import words
 from directdml.report.page import frame_rows
+from directdml.results.baseline import BaselineTable
 from directdml.storage.values import plain
 
 _HEADINGS = {
+    "adjusted_p_values": "Adjusted p-values",
     "cate": "CATE",
     "e_value": "E-value",
     "policy_value": "Value of the rule, over treating nobody",
@@ -41,6 +43,10 @@ def _estimates(table: pd.DataFrame) -> str:
 def _text(value: object) -> str:
     if isinstance(value, EValues):
         return f"  {value.estimate:.2f} for the estimate, {value.limit:.2f} for its limit nearer 1"
+    if isinstance(value, BaselineTable):
+        return str(value)
+    if isinstance(value, pd.Series) and value.empty:
+        return "  None."
     if isinstance(value, dd.SubgroupResult):
         return "\n".join(words.aligned(value._rows()))
     if isinstance(value, dict):
@@ -88,6 +94,8 @@ def _subgroup_records(subgroups: dd.SubgroupResult) -> list[object]:
 def _plain(value: object) -> object:
     if isinstance(value, EValues):
         return plain(value._asdict())
+    if isinstance(value, BaselineTable):
+        return plain(value.to_frame())
     if isinstance(value, dd.SubgroupResult):
         return _subgroup_records(value)
     if isinstance(value, dd.ResultSet):
@@ -106,5 +114,7 @@ def _plain(value: object) -> object:
 
 
 def as_json(result: dd.Result | dd.ResultSet, analyses: dict[str, object]) -> str:
-    record = result.to_dict() | {name: _plain(value) for name, value in analyses.items()}
+    record = result.to_dict()
+    # What the stored form holds already, such as the variance's components, stays in that form.
+    record |= {name: _plain(value) for name, value in analyses.items() if name not in record}
     return json.dumps(record, indent=2, allow_nan=False)

@@ -51,6 +51,13 @@ def window(listed: str) -> tuple[int, int]:
     return first, last
 
 
+def labels(listed: str) -> dict[str, str]:
+    pairs = [cell.partition("=") for cell in names(listed)]
+    if not all(column and words for column, _, words in pairs):
+        raise ArgumentTypeError(f"{listed!r} is not a list such as 'qsmk=Quit smoking,wt=Weight'")
+    return {column.strip(): words.strip() for column, _, words in pairs}
+
+
 def for_each_arm(listed: str) -> float | str | dict[str, float | str]:
     """One number or column, or one for each arm, as in `a=0.5,b=column`."""
     pairs = [cell.rpartition("=") for cell in names(listed)]
