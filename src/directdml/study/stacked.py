@@ -1,0 +1,162 @@
+"""Imputed tables that are stacked in one, as SPSS, mice, Stata and SAS save them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from directdml.compute.partitions import is_dask
+from directdml.errors import Caution, DataError, DataWarning, EstimationWarning, count
+from directdml.spelling import option
+from directdml.study.study import Study
+from directdml.tables.chunks import Chunk
+from directdml.tables.frames import (
+    TableLike,
+    as_frame,
+    find_column,
+    index_levels,
+    with_index_levels,
+)
+from directdml.tables.text import canonical, show
+
+MOST_IMPUTATIONS = 1000
+_PROGRAMS_NAMES = {"imputation_", ".imp", "x.imp", "_mi_m", "_imputation_", "_mj"}
+"""What SPSS, mice (also through R's `read.csv`), Stata, SAS and Stata's `ice` call the column."""
+_USUAL_NAMES = {
+    "imp", "_imp", "imputation", "imputation_number", "imputation_id", "imp_id", "impnum",
+    "implicate", "_mult_",
+}  # fmt: skip
+"""Other columns can have these names, so their values must also look like those of imputations."""
+_STATA_ROW, _STATA_INCOMPLETE = "_mi_id", "_mi_miss"
+
+
+def _known(value: Any) -> Any:
+    return value.compute() if is_dask(value) else value
+
+
+def _mark_of_original(marks: list[Hashable]) -> Hashable:
+    """It is 0. SPSS labels it "Original data", which is then the one mark that is not a number."""
+    numbers = pd.to_numeric(pd.Series(list(map(show, marks))), errors="coerce")
+    if (numbers == 0).any():
+        return marks[int((numbers == 0).argmax())]
+    return marks[int(numbers.isna().argmax())] if numbers.isna().sum() == 1 else None
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A table whose `column` numbers its imputations, which have the `marks`."""
+
+    data: TableLike
+    column: Hashable
+    marks: list[Hashable]
+    original: Hashable
+
+    @staticmethod
+    def of(data: TableLike, name: object) -> Stack:
+        if not is_dask(data):
+            data = as_frame(data)
+            if isinstance(name, Hashable) and name in index_levels(data):
+                data = with_index_levels([name], data).reset_index(name, drop=True)
+        column = find_column(data.columns, name, "imputation")
+        values = pd.Series(_known(data[column].unique()))
+        if values.isna().any():
+            raise DataError(
+                f"Column {column!r} numbers the imputations, but it is blank in some rows. Give "
+                "every row its imputation's number, and the original rows 0."
+            )
+        if len(values) > MOST_IMPUTATIONS + 1:
+            raise DataError(
+                f"Column {column!r} has {len(values):,} values, so it does not number imputations. "
+                f"There may be at most {MOST_IMPUTATIONS:,}."
+            )
+        marks = sorted(values.tolist(), key=lambda mark: (len(show(mark)), show(mark)))
+        original = _mark_of_original(marks)
+        return Stack(data, column, [mark for mark in marks if mark != original], original)
+
+    def table(self, mark: Hashable) -> TableLike:
+        """One imputation's rows. Stata's flag for incomplete rows is no covariate, so it goes."""
+        data = self.data
+        chosen = data[self.column] == mark
+        if self.original is not None and {_STATA_ROW, _STATA_INCOMPLETE} <= set(data.columns):
+            # In Stata's style "mlong", a row that lacks nothing is stored once, with the original.
+            repeated = data[_STATA_ROW].isin(list(_known(data[_STATA_ROW][chosen].unique())))
+            is_complete = (data[self.column] == self.original) & (data[_STATA_INCOMPLETE] == 0)
+            chosen = chosen | (is_complete & ~repeated)
+        return data[chosen].drop(columns=_STATA_INCOMPLETE, errors="ignore")
+
+    def _values_in(self, mark: Hashable) -> tuple[int, int]:
+        """A table's number of rows, and its number of cells that are not blank."""
+        table = self.table(mark)
+        return len(table), int(_known(table.count().sum()))
+
+    def imputations(self) -> tuple[list[Hashable], list[Caution]]:
+        """The marks of the tables to fit, and a notice if the original rows are not among them."""
+        marks, notices = self.marks, list[Caution]()
+        if self.original is not None and marks:
+            n_rows, n_values = self._values_in(self.original)
+            sizes = [self._values_in(mark) for mark in marks]
+            self._require_whole_tables(n_rows, max(rows for rows, _ in sizes))
+            if n_values >= min(values for _, values in sizes):
+                marks = [self.original, *marks]  # The imputations were numbered from zero.
+            else:
+                notices.append(
+                    DataWarning(
+                        f"Skipped the {count(n_rows, 'row')} in which {self.column!r} is "
+                        f"{show(self.original)}. They are the original table, before imputation.",
+                        code="original-rows-skipped",
+                    )
+                )
+        if len(marks) < 2:
+            raise DataError(
+                f"Pooling needs at least two imputed tables, and column {self.column!r} marks "
+                f"{len(marks)}. For one table, keep its rows and leave {option('imputation')} out."
+            )
+        return marks, notices
+
+    def _require_whole_tables(self, n_original: int, n_imputed: int) -> None:
+        if n_imputed < n_original:
+            raise DataError(
+                f"By column {self.column!r}, the original table has {count(n_original, 'row')}, "
+                f"but no imputation has more than {n_imputed:,}. Each must hold everyone, and not "
+                "only those who lacked a value."
+            )
+
+
+def _rows_by_value(column: Hashable, chunk: Chunk) -> pd.Series:
+    if chunk.target:
+        return pd.Series(dtype=int)
+    counts = chunk.frame[column].value_counts()
+    return counts[counts > 0].rename(show)
+
+
+def _numbers_equal_tables(rows: pd.Series) -> bool:
+    counting_from = (range(first, first + len(rows)) for first in (0, 1))
+    is_numbered = any(set(rows.index) == set(map(str, numbers)) for numbers in counting_from)
+    return is_numbered and rows.nunique() == 1
+
+
+def stacked_notices(study: Study) -> list[Caution]:
+    """A caution if the table seems to hold each person once for each imputation."""
+    suspects = []
+    for column in study.head.columns:
+        name = canonical(column)
+        if name in _PROGRAMS_NAMES or (
+            name in _USUAL_NAMES and column not in study.columns.values()
+        ):
+            counts = study.given.each(partial(_rows_by_value, column))
+            rows = pd.concat(counts).groupby(level=0).sum()
+            if len(rows) > 1 and (name in _PROGRAMS_NAMES or _numbers_equal_tables(rows)):
+                suspects.append((column, len(rows)))
+    return [
+        EstimationWarning(
+            f"Column {column!r} suggests that {n_tables:,} tables from multiple imputation are "
+            "stacked here. Each copy of a person was counted as another person, so the standard "
+            f"error is too small. To pool the tables, use {option('imputation', column)}.",
+            code="looks-stacked",
+        )
+        for column, n_tables in suspects[:1]
+    ]
