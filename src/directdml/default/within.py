@@ -29,9 +29,15 @@ from directdml.learners.within.outcome import standardised, within_ridges, withi
 from directdml.learners.within.riesz import fitted_parts
 from directdml.models import constants
 from directdml.models.terms import Selection
+from directdml.models.wide import require_few_enough_columns
 
 MOST_TRAINING_ROWS = 2 * constants.TRAINING_ROWS
 """The learners' errors enter only as a product, so a sample of whole levels is enough."""
+
+
+def _and_interactions(interactions: Selection, x: Array) -> Array:
+    """Trees also see the interactions found so far, which they could not find one cut at a time."""
+    return np.hstack([x, interactions(x)])
 
 
 @dataclass(frozen=True)
@@ -51,8 +57,9 @@ class _Candidates:
         selection = self.selection or within_selection(seen, self.steps)
         fits = within_ridges(training, seen, selection)
         if self.boosts:
-            interactions, rng = selection.interactions(), np.random.default_rng(seed)
-            fits["boosting"] = boost_residuals(training, fits["sparse"], interactions, rng)
+            features = partial(_and_interactions, selection.interactions())
+            rng = np.random.default_rng(seed)
+            fits["boosting"] = boost_residuals(training, fits["sparse"], features, rng)
         return {name: Regression(fit) for name, fit in fits.items()}, selection
 
 
@@ -77,6 +84,7 @@ def within_outcome(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Trai
     """One trial decides whether the folds grow trees. A large table's folds reuse its terms."""
     rows = summarised(rows)
     whole = rows.gather()
+    require_few_enough_columns(*whole.x.shape)
     candidates = _Candidates(not whole.fine, bool(whole.x.shape[1]) and whole.suits_trees)
     sample = sample_of_levels(_with_outcomes(whole), MOST_TRAINING_ROWS)
     masks = holdouts(sample, constants.TRIAL_FOLDS, rng)

@@ -95,7 +95,7 @@ def within_ridges(rows: Problem, seen: Problem, selection: Selection) -> dict[st
             coef = evidence_ridge(gram[np.ix_(kept, kept)], groups[features], n_rows)
         return design.take(features).predictor(_shaped(coef, rows))
 
-    linear = np.flatnonzero(design.columns <= ridges.n_linear)
+    linear = np.flatnonzero(design.columns <= ridges.linear.width)
     return {"ridge": solved(linear), "sparse": solved(np.arange(len(design)))}
 
 
