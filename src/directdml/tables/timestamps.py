@@ -52,7 +52,7 @@ class Calendar:
         if len(dates) < 2:
             return Calendar()
         span = (dates.max() - dates.min()).days + 1
-        weekdays = tuple(np.unique(dates.dayofweek).tolist())
+        weekdays = tuple(np.unique(dates.day_of_week).tolist())
         # Monthly and yearly records fall on various weekdays only by accident.
         is_monthly = dates.day.nunique() == 1 or bool(dates.is_month_end.all())
         has_weeks = span > len(WEEKDAYS) and len(weekdays) > 1 and not is_monthly
@@ -77,9 +77,9 @@ class Calendar:
     def columns(self, days: Array) -> Array:
         """One for each of the `names`. They are NaN or zero where the date is missing."""
         dates = _on_the_clock(days, self.zone)
-        weekday = dates.dayofweek.to_numpy()
+        weekday = dates.day_of_week.to_numpy()
         of_day = (dates.hour + dates.minute / 60).to_numpy(float) / 24
-        of_year = dates.dayofyear.to_numpy(float) / DAYS_A_YEAR
+        of_year = dates.day_of_year.to_numpy(float) / DAYS_A_YEAR
         columns = [1.0 * (weekday == day) for day in self.weekdays]
         columns += _waves(of_day, self.hour_harmonics) + _waves(of_year, self.season_harmonics)
         # Rounding keeps a wave that is zero at every observed hour from being a column of noise.
