@@ -54,7 +54,7 @@ class LevelColumns:
             expand=partial(_with_indicators, len(old.names) - len(self.tables), listed),
         )
         codes = tuple((k, np.r_[: len(f.labels), -1.0]) for k, f in factors.items())
-        return LevelColumns(schema, self.tables + codes)
+        return replace(self, schema=schema, tables=self.tables + codes)
 
     def beside(self, x: Array, levels: Array) -> Array:
         wide = np.empty((len(x), x.shape[1] + len(self.tables)), order="F")

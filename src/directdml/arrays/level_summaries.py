@@ -10,17 +10,19 @@ used, so the summaries need no cross-fitting.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.special import logit
+from scipy.stats import chi2
 from scipy.stats import f as f_distribution
 
 from directdml.arrays.level_columns import LevelColumns
 from directdml.arrays.problem import Array, Problem
 from directdml.arrays.rows import Rows
 from directdml.arrays.scaling import Scaler
+from directdml.errors import Caution, EstimationWarning
 
 LEAST_WITHIN = 0.03
 """With less than this share of its variance within the levels, a variable is fixed by them."""
@@ -28,6 +30,13 @@ MOST_MEANS = 20
 """Only this many covariates get their level means: those that differ most between the levels."""
 MEANS_LEVEL = 0.01
 """A covariate's level means are left out unless they differ at this level of significance."""
+PEOPLE_FOR_CENSORING = 30
+"""A level's rate of censoring serves as a summary only if a typical level has this many people.
+
+The rate holds each person's own ending. In levels of ten, that doubled a survival curve's error.
+"""
+CENSORING_LEVEL = 1e-3
+"""In smaller levels, censoring that differs between them at this significance earns a caution."""
 
 
 def _kinds(by_arm: bool, by_outcome: bool, part: Problem) -> Array:
@@ -103,6 +112,11 @@ class LevelSums:
     def columns_within(self) -> Array:
         return self._within_share(self.sums, self.squares, self.weights)
 
+    @property
+    def typical_size(self) -> float:
+        """The number of people in the average person's level."""
+        return float(self.counts @ self.counts / self.counts.sum())
+
     def fixes_treatment(self, dosed: bool) -> bool:
         """Whether the level all but decides the arm, the sample or the dose."""
         by_stratum = self.of_kinds[::2] + self.of_kinds[1::2]
@@ -155,15 +169,45 @@ def _kind_names(layout: Problem, n_kinds: int, by_arm: bool) -> list[str]:
     return [f"{stratum}{seen}" for stratum in strata for seen in (" with no outcome", "")]
 
 
+def _censoring_cautions(rows: Rows, factor: int) -> list[Caution]:
+    """Pearson's test that the levels lose their people at the same rate, given their arms."""
+    unweighted = replace(rows, parts=rows.parts.map(_unweighted))
+    of_kinds = LevelSums.of(unweighted, factor).of_kinds
+    lost, at_risk = of_kinds[::2], of_kinds[::2] + of_kinds[1::2]
+    rates = lost.sum(axis=1, keepdims=True) / np.maximum(at_risk.sum(axis=1, keepdims=True), 1)
+    expected = (rates * at_risk).sum(axis=0)
+    surplus, used = lost.sum(axis=0) - expected, expected >= 1
+    statistic = np.sum(surplus[used] ** 2 / expected[used])
+    if used.sum() < 2 or statistic <= chi2.isf(CENSORING_LEVEL, used.sum()):
+        return []
+    message = (
+        f"Censoring differs between the levels of {rows.layout.schema.factors[factor].name!r}, "
+        "which have too few people to be weighted for it. If their risks differ too, that column "
+        "is not adjusted for in full. Merge its levels."
+    )
+    return [EstimationWarning(message, code="levels-partly-adjusted")]
+
+
+def _unweighted(part: Problem) -> Problem:
+    return replace(part, weight=np.ones(len(part)))
+
+
 def level_summaries(rows: Rows, by_arm: bool = True, by_outcome: bool = True) -> LevelColumns:
     """The summaries of every factor that is not absorbed.
 
     `by_arm` gives each arm's share of a level, and `by_outcome` the share whose outcome is seen.
     """
     schema = rows.layout.schema
-    columns = LevelColumns(schema)
+    columns, cautions = LevelColumns(schema), list[Caution]()
     for factor in schema.unabsorbed:
         sums = LevelSums.of(rows, factor, by_arm, by_outcome)
+        if (
+            by_outcome
+            and rows.layout.serial is not None
+            and sums.typical_size < PEOPLE_FOR_CENSORING
+        ):
+            cautions += _censoring_cautions(rows, factor)
+            sums = LevelSums.of(rows, factor, by_arm, by_outcome=False)
         shares = sums.shares(_kind_names(rows.layout, len(sums.of_kinds), by_arm))
         columns = columns.adding(factor, shares | sums.means(schema.names, schema.dosed))
-    return columns
+    return replace(columns, cautions=tuple(cautions))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from directdml.arrays.level_summaries import LevelSums
 from directdml.arrays.problem import Array, Problem
 from directdml.arrays.rows import Rows
 from directdml.errors import Caution, EstimationWarning, OverlapWarning
+from directdml.inference.predictions import Predictions
 from directdml.spelling import option
 
 MATERIAL_SHARE = 0.06
@@ -63,6 +65,19 @@ def _empty_level_cautions(rows: Rows, factor: int, counts: Array) -> list[Cautio
     return []
 
 
+def without_empty_levels(predictions: Predictions) -> Predictions:
+    """With no weight where a level lacks the arm, for the checks of the other covariates' overlap.
+
+    No row has such a weight, and `level_cautions` says whether chance explains those levels.
+    """
+    problem, alpha = predictions.problem, predictions.alpha
+    for factor in problem.schema.unabsorbed:
+        assert problem.levels is not None
+        has_rows = _coverage(factor, problem)[1] > 0
+        alpha = alpha * has_rows[problem.point_arms, problem.levels[:, factor]]
+    return replace(predictions, alpha=alpha)
+
+
 def level_cautions(rows: Rows, is_of_residuals: bool) -> list[Caution]:
     """For each factor that is not absorbed. `is_of_residuals` marks an α from a regression."""
     schema, cautions = rows.layout.schema, list[Caution]()
@@ -76,7 +91,7 @@ def level_cautions(rows: Rows, is_of_residuals: bool) -> list[Caution]:
             )
             cautions.append(OverlapWarning(message, code="no-overlap"))
         elif is_of_residuals and schema.dosed:
-            if sums.counts @ sums.counts < ENOUGH_ROWS * sums.counts.sum():
+            if sums.typical_size < ENOUGH_ROWS:
                 message = (
                     f"The column {name!r} could not be adjusted for in full. With these learners "
                     "its levels' effects are learnt from other folds, and part of them remains. "

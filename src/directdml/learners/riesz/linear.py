@@ -138,7 +138,8 @@ class LinearRiesz(RieszLearner):
             "the levels' shares of each arm instead.",
             code="levels-not-balanced",
         )
-        return replace(super().level_columns(rows), cautions=(caution,))
+        summaries = super().level_columns(rows)
+        return replace(summaries, cautions=(*summaries.cautions, caution))
 
     def _model(self, rows: Rows, rng: np.random.Generator) -> LinearFit:
         generator = self.generator_for(rows.tuning_sample)
