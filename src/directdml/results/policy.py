@@ -11,7 +11,7 @@ from typing import Literal, Self
 import numpy as np
 import pandas as pd
 
-from directdml.analyses.effect_scores import SeveralArms, effects_of
+from directdml.analyses.effect_scores import SeveralArms, effects_of_arms
 from directdml.analyses.features import Features, new_rows
 from directdml.analyses.policy_learning import Cost as Cost
 from directdml.analyses.policy_learning import learn_policy
@@ -130,12 +130,7 @@ class Policy:
                 f"{argument('budget')} must be a share between 0 and 1, such as 0.2, not "
                 f"{budget!r}."
             )
-        effects, functional = effects_of(fit, "A policy"), fit.stage.functional
-        if effects[0].rows.contrasted_arms is None:
-            raise DataError(
-                f"A policy chooses between two arms, which {type(fit.estimand).__name__} does not "
-                "compare."
-            )
+        effects, functional = effects_of_arms(fit), fit.stage.functional
         features = Features.of(fit, columns)
         sign = 1.0 if goal == "max" else -1.0
         learnt = learn_policy(effects, features, depth, cost, sign, budget)
