@@ -45,7 +45,6 @@ class Derivation(TypedDict, total=False):
     notes: Mapping[str, object]
     facts: Sequence[tuple[str, str]]
     cautions: Sequence[Caution]
-    keep: bool  # OLD SPELLING
 
 
 class _Text(str):
@@ -113,7 +112,7 @@ class BaseResult(HasTables):
         names = filter(self._is_one_number, self._contents.parts)
         return [(_heading(name), words.brief(self._part(name))) for name in names]
 
-    def _sections(self) -> Sequence[Any]:
+    def _sections(self) -> Sequence[Section]:
         """The tables that come with the answer. By default, each part or note that is a table."""
         tables: list[Section] = []
         for name in self._contents.parts:
@@ -286,6 +285,7 @@ class BaseResult(HasTables):
         """
         check_output(path, "HTML")
         self._complete()
+        self._add_default_analyses()
         html = page.page(
             self._contents,
             title=self._title,

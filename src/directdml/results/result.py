@@ -239,8 +239,10 @@ class Result(Estimate, HasAnalyses[Estimate, Sensitivity]):
             self._contents.comparison = Comparison(table, list(dict.fromkeys(untold)))
         return self._contents.comparison
 
-    def _add_default_sensitivity(self) -> None:
-        """A report or a stored result has the default analysis, unless another was asked for."""
+    def _add_default_analyses(self) -> None:
+        """A report or a stored result has a sensitivity analysis, even if none was asked for."""
+        if self._live_fit is None:
+            return
         title, analyses = "Omitted confounders", self._contents.analyses
         if title in analyses or any(isinstance(each, Sensitivity) for each in analyses.values()):
             return
@@ -256,7 +258,6 @@ class Result(Estimate, HasAnalyses[Estimate, Sensitivity]):
         if self._live_fit is not None:
             self._find_comparison()
             self._find_unadjusted()
-            self._add_default_sensitivity()
 
     def __repr__(self) -> str:
         return str.__str__(self.summary())

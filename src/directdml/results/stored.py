@@ -28,7 +28,7 @@ from directdml.storage.notes import Note, as_note, averaged
 from directdml.storage.numbers import Numbers, Part, without_rows
 from directdml.storage.pooled_answers import pool_findings
 from directdml.storage.reading import BALANCE_COLUMNS, load_contents
-from directdml.storage.sources import export as export
+from directdml.storage.sources import export
 from directdml.storage.values import plain
 from directdml.storage.writing import store_contents
 from directdml.study.estimand import Answer
@@ -334,6 +334,11 @@ class StoredResult(HasWeights):
         for each in self._members.values():
             each._complete()
 
+    def _add_default_analyses(self) -> None:
+        """Remember whatever a report or a file shows without being asked."""
+        for each in self._members.values():
+            each._add_default_analyses()
+
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values, with all that is needed to repeat the run.
 
@@ -344,6 +349,7 @@ class StoredResult(HasWeights):
             rows of the table.
         """
         self._complete()
+        self._add_default_analyses()
         return store_contents(self._contents)
 
     def to_json(self, path: str | Path | None = None) -> str:

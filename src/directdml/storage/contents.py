@@ -43,17 +43,6 @@ class Question:
     def control(self) -> Any:
         return self.details.get("control")
 
-    def __getitem__(self, name: str) -> Any:  # OLD SPELLING
-        return getattr(self, name) if name in vars(self) else self.details[name]
-
-    def __contains__(self, name: str) -> bool:  # OLD SPELLING
-        return name in self.details
-
-    def get(self, name: str, default: Any = None) -> Any:  # OLD SPELLING
-        if name == "arguments":
-            return self.arguments or default
-        return self[name] if name in self.details or name in vars(self) else default
-
 
 @dataclass(frozen=True)
 class Wording:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -26,11 +27,8 @@ from directdml.tables.text import canonical, show
 MOST_IMPUTATIONS = 1000
 _PROGRAMS_NAMES = {"imputation_", ".imp", "x.imp", "_mi_m", "_imputation_", "_mj"}
 """What SPSS, mice (also through R's `read.csv`), Stata, SAS and Stata's `ice` call the column."""
-_USUAL_NAMES = {
-    "imp", "_imp", "imputation", "imputation_number", "imputation_id", "imp_id", "impnum",
-    "implicate", "_mult_",
-}  # fmt: skip
-"""Other columns can have these names, so their values must also look like those of imputations."""
+_USUAL_NAME = re.compile(r"_*(imp|imputation|implicate|mi|mult)[._ ]?(nr|no|num|number|id)?_*")
+"""Other columns can have such a name, so their values must also look like those of imputations."""
 _STATA_ROW, _STATA_INCOMPLETE = "_mi_id", "_mi_miss"
 
 
@@ -144,9 +142,8 @@ def stacked_notices(study: Study) -> list[Caution]:
     suspects = []
     for column in study.head.columns:
         name = canonical(column)
-        if name in _PROGRAMS_NAMES or (
-            name in _USUAL_NAMES and column not in study.columns.values()
-        ):
+        is_usual = _USUAL_NAME.fullmatch(name) and column not in study.columns.values()
+        if name in _PROGRAMS_NAMES or is_usual:
             counts = study.given.each(partial(_rows_by_value, column))
             rows = pd.concat(counts).groupby(level=0).sum()
             if len(rows) > 1 and (name in _PROGRAMS_NAMES or _numbers_equal_tables(rows)):
