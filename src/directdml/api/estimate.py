@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from functools import partial
 from typing import Any, Literal, overload
 
 from directdml.api.options import (
@@ -15,6 +16,7 @@ from directdml.api.options import (
 from directdml.api.outcomes import estimate_ratio, estimate_several, names_several
 from directdml.api.request import Request
 from directdml.api.splitting import repeat_count
+from directdml.api.stacked import answer_stacked
 from directdml.compute.runtime import workers
 from directdml.diagnostics.blocks import unadjusted_block_cautions
 from directdml.diagnostics.leakage import refuse_unexplainable
@@ -72,6 +74,7 @@ def estimate(
     strata: object = ...,
     sample_weight: object = ...,
     missing: MissingOption = ...,
+    imputation: Hashable = ...,
     event: Hashable = ...,
     outcome_bounds: tuple[float, float] | None = ...,
     random_state: Seed = ...,
@@ -98,6 +101,7 @@ def estimate(
     strata: object = None,
     sample_weight: object = None,
     missing: MissingOption = "handle",
+    imputation: Hashable = None,
     event: Hashable = None,
     outcome_bounds: tuple[float, float] | None = None,
     random_state: Seed = 0,
@@ -156,6 +160,9 @@ def estimate(
         "handle" imputes covariates, keeps rows with no outcome in the population, and leaves out
         rows with no treatment, each with a warning. "drop" also leaves out rows with no outcome.
         "raise" refuses any missing value.
+    imputation : str, optional
+        The column that numbers stacked imputations. Each is fitted, and the results go to `pool`.
+        Rows marked 0 are the original, and are skipped unless they are as complete as the others.
     event : label, optional
         The label of a binary outcome that counts as 1, if no convention decides it.
     outcome_bounds : tuple of float, optional
@@ -222,4 +229,6 @@ def estimate(
         n_jobs=n_jobs,
     )
     with workers(n_jobs):
+        if imputation is not None:
+            return answer_stacked(partial(_answer, outcome=outcome), request, data, imputation)
         return _answer(request, data, outcome)

@@ -33,6 +33,7 @@ from directdml.learners.riesz.linear import LinearRiesz
 from directdml.spelling import argument, call, option
 from directdml.study.estimand import Estimand, Query, study_for
 from directdml.study.randomisation import as_randomised
+from directdml.study.stacked import stacked_notices
 from directdml.study.study import Study
 from directdml.tables.frames import TableLike
 
@@ -171,6 +172,9 @@ class Request:
             event=self.event,
             optional_roles=optional,
         )
+        study.notices.extend(stacked_notices(study))
+        if "imputation" in self.design:
+            study = replace(study, flow=replace(study.flow, counted="people"))
         return replace(study, absorbs=absorbs), estimand
 
     def pose(self, study: Study, estimand: Estimand[Any]) -> Query:
