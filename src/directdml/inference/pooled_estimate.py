@@ -78,13 +78,12 @@ def exponentiated(logged: Estimate) -> Estimate:
 
 def as_numbers(one: Estimate) -> Estimates:
     """One number as a set of one. A ratio is given by its logarithm."""
-    centre, std_error = one._working_scale()
-    slope = 1 / one.estimate if one._ratio else 1.0
+    centre, slope = (np.log(one.estimate), 1 / one.estimate) if one._ratio else (one.estimate, 1.0)
     return Estimates(
         labels=(None,),
         axis=(),
         estimate=np.array([centre], float),
-        std_error=np.array([std_error], float),
+        std_error=np.array([slope * one.std_error], float),
         sampling_error=np.array([slope * one.sampling_error], float),
         degrees_of_freedom=np.array([one.degrees_of_freedom], float),
         counts=np.zeros(1, int),
