@@ -133,5 +133,5 @@ def density_ratio(
         own = StageWeights(
             study, stage, stage.rows, partial(_without_outcome, stage.rows.remember(fitted.at))
         )
-        checked_weights([own], query.description, fitted.cautions)
+        checked_weights([own], query.description, fitted.cautions, at_stake="density ratio")
     return DensityRatio(learner)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from directdml.arrays.scaling import Scaler
 from directdml.arrays.splits import design_effect, random_rows
 from directdml.compute.parts import InMemory
 from directdml.diagnostics.balance import GroupWeights, remaining_differences
+from directdml.diagnostics.levels import without_empty_levels
 from directdml.diagnostics.sizes import RowNamer
 from directdml.errors import Caution, OverlapWarning, listing
 from directdml.inference.predictions import Predictions
@@ -185,7 +186,7 @@ def _empty_levels(arm: Coverage, strictness: float) -> Fault | None:
     return None
 
 
-def _thin(arm: Coverage, strictness: float) -> Fault | None:
+def _thin(at_stake: str, arm: Coverage, strictness: float) -> Fault | None:
     """A large share of the population that only a few heavy rows of the arm resemble."""
     points, own = arm.points, np.flatnonzero(arm.in_arm)
     if has_fixed_effects(points.problem):
@@ -206,7 +207,7 @@ def _thin(arm: Coverage, strictness: float) -> Fault | None:
     rows = arm.name_rows(pd.unique(points.problem.position[points.owner[heaviest[:FEW_HEAVY]]]))
     return Fault(
         list(arm.columns[places]),
-        f"Overlap is poor, so the confidence interval may mislead: {arm.population @ is_rare:.0%} "
+        f"Overlap is poor, so the {at_stake} may mislead: {arm.population @ is_rare:.0%} "
         f"of the target population resembles at most {FEW_HEAVY} rows {arm.where} (the heaviest "
         f"are {rows}). They stand out on {arm.names(places)}.",
     )
@@ -214,6 +215,7 @@ def _thin(arm: Coverage, strictness: float) -> Fault | None:
 
 def _arms(predictions: Predictions, name_rows: RowNamer, of_what: str = "") -> dict[int, Coverage]:
     """The arms whose weights are learnt, and stand for a population."""
+    predictions = without_empty_levels(predictions)
     problem, found = predictions.problem, {}
     points, columns = Points.of(problem), np.arange(problem.x.shape[1])
     for a in problem.learnt:
@@ -226,7 +228,7 @@ def _arms(predictions: Predictions, name_rows: RowNamer, of_what: str = "") -> d
 
 
 def arm_cautions(
-    sample: Predictions, every_row: EveryRow | None, name_rows: RowNamer, advice: str
+    sample: Predictions, every_row: EveryRow | None, name_rows: RowNamer, advice: str, at_stake: str
 ) -> list[Caution]:
     """For a stage that has covariates. `advice` says what to do about poor overlap."""
 
@@ -245,7 +247,8 @@ def arm_cautions(
 
     sampled_arms, faults = _arms(sample, name_rows), []
     for a in sampled_arms:
-        faults += [confirmed(_empty_levels, a) or confirmed(_outside_range, a), confirmed(_thin, a)]
+        faults.append(confirmed(_empty_levels, a) or confirmed(_outside_range, a))
+        faults.append(confirmed(partial(_thin, at_stake), a))
     return [
         OverlapWarning(f"{f.message} {f.advice or advice}", code="poor-overlap")
         for f in faults

@@ -91,32 +91,32 @@ def few_clusters_cautions(rows: Rows, groups: Groups) -> list[Caution]:
     ]
 
 
-def few_rows_cautions(rows: Rows, groups: Groups, tallies: list[Tally]) -> list[Caution]:
+def few_rows_cautions(
+    rows: Rows, groups: Groups, tallies: list[Tally], at_stake: str
+) -> list[Caution]:
     """A group with few clusters has had its caution."""
     fewest = FEW_EFFECTIVE_ROWS if rows.layout.x.shape[1] else FEW_CLUSTERS
     sizes = {name: effective_size(tallies, arms) for name, arms in groups.items()}
     return [
         _kind_of_caution(rows.layout)(
             f"The group {name!r} amounts to only {size:.1f} effective rows, too few for the "
-            "confidence interval to be trusted."
+            f"{at_stake} to be trusted."
         )
         for name, size in sizes.items()
         if size < fewest - 1e-6 and _count_clusters(rows, groups[name]) >= FEW_CLUSTERS
     ]
 
 
-def few_target_rows_cautions(n_target: int) -> list[Caution]:
+def few_target_rows_cautions(n_target: int, at_stake: str) -> list[Caution]:
     if n_target >= FEW_TARGET_ROWS:
         return []
     rows = count(n_target, "target row")
-    return [
-        EstimationWarning(
-            f"With only {rows}, the confidence interval may be too narrow.", code="few-rows"
-        )
-    ]
+    return [EstimationWarning(f"With only {rows}, the {at_stake} may mislead.", code="few-rows")]
 
 
-def dominant_row_cautions(rows: Rows, tallies: list[Tally], name_rows: RowNamer) -> list[Caution]:
+def dominant_row_cautions(
+    rows: Rows, tallies: list[Tally], name_rows: RowNamer, at_stake: str
+) -> list[Caution]:
     heaviest = max(tallies, key=lambda each: each.largest_square)
     share = heaviest.largest_square / max(sum(each.squares for each in tallies), 1e-300)
     if rows.sizes.sum() < 100 or share <= 0.5:
@@ -125,6 +125,6 @@ def dominant_row_cautions(rows: Rows, tallies: list[Tally], name_rows: RowNamer)
     return [
         _kind_of_caution(rows.layout)(
             f"The weight of {row} outweighs all others together ({share:.0%} of "
-            "the sum of squares), so the confidence interval may not hold."
+            f"the sum of squares), so the {at_stake} may not hold."
         )
     ]

@@ -75,6 +75,8 @@ class StageWeights:
     scorer: Scorer
     is_main: bool = True
     is_average_effect: bool = False
+    at_stake: str = "confidence interval"
+    """What a caution says may mislead. Weights with no outcome have no confidence interval."""
 
     @property
     def predictions(self) -> Parts[Predictions]:
@@ -145,7 +147,7 @@ class StageWeights:
         """The plainest sign of poor overlap, since the others follow from it."""
         layout, namer = self.rows.layout, partial(name_rows, self.study.row_labels)
         found = dose_overlap_cautions(self.rows) if layout.schema.dosed else []
-        dominant = sizes.dominant_row_cautions(self.rows, self._tallies, namer)
+        dominant = sizes.dominant_row_cautions(self.rows, self._tallies, namer, self.at_stake)
         if layout.x.shape[1] <= layout.schema.dosed:
             return found or dominant
         advice = "Consider keeping only the rows where the groups overlap."
@@ -153,7 +155,7 @@ class StageWeights:
             advice = f"{call('ATO')} asks only about the rows where both arms occur."
         sample = self.sample.without_cap()
         every_row = None if self.rows.complete else cache(self._every_row)
-        found += arm_cautions(sample, every_row, namer, advice)
+        found += arm_cautions(sample, every_row, namer, advice, self.at_stake)
         if found or dominant:
             return found or dominant
         compared = self._comparisons.values()
@@ -164,10 +166,11 @@ class StageWeights:
         groups, few_targets = self.groups(n_stages), []
         of_levels = level_cautions(self.rows, is_of_residuals=self.stage.alpha is not None)
         if self.stage.functional.two_samples:
-            few_targets = sizes.few_target_rows_cautions(int(self.rows.sizes[-1]))
+            few_targets = sizes.few_target_rows_cautions(int(self.rows.sizes[-1]), self.at_stake)
+        few_rows = sizes.few_rows_cautions(self.rows, groups, self._tallies, self.at_stake)
         return {
             "Overlap is also poor": of_levels + self._overlap_cautions(),
-            "There are also few rows": sizes.few_rows_cautions(self.rows, groups, self._tallies),
+            "There are also few rows": few_rows,
             "There are also few target rows": few_targets,
             "There are also few clusters": sizes.few_clusters_cautions(self.rows, groups),
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -190,8 +191,10 @@ def checked_weights(
     description: Description,
     cautions: Sequence[Caution],
     n_jobs: int | None = None,
+    at_stake: str = "weighting",
 ) -> Weights:
-    """Refuse weights that overflowed, and issue the cautions."""
+    """Refuse weights that overflowed, and issue the cautions, which name what is `at_stake`."""
+    stages = [replace(each, at_stake=at_stake) for each in stages]
     negative, infinite = main_weights(stages).predictions.total(_faults)
     if infinite:
         raise ConvergenceError(f"{count(infinite, 'weight')} overflowed. Use a penalty.")
