@@ -123,7 +123,8 @@ class Candidates:
             most_terms=constants.MOST_TERMS if self.recipe.selected_terms else 0,
             screening=self.recipe.screening,
         )
-        selection = union([search(training.x, main.y) for main in main_outcomes(training)])
+        searched = main_outcomes(training) if self.recipe.shared_search else training.each_outcome()
+        selection = union([search(training.x, each.y) for each in searched])
         return Ridges.of(layout, selection, self.recipe.curves)
 
     def fit(self, ridges: Ridges, moments: Moments, rows: Rows | None, seed: int) -> Models:
@@ -243,6 +244,11 @@ def outcome_training(
 ) -> Training:
     """What each fold fits to its share of these rows."""
     sample = in_content_order(rows.tuning_sample)
+    are_many = len(np.atleast_2d(sample.y)) > constants.MOST_COMPONENTS
+    if are_many and not (recipe.shared_search or rows.complete):
+        # The trees and the kernel's metric follow one principal component, which says little of
+        # many unrelated outcomes. On a large table they would take most of the time.
+        recipe = replace(recipe, kernel=False, boosting=False)
     candidates = Candidates(
         names=suitable(sample, bounds, recipe),
         bounds=bounds,

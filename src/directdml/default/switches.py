@@ -29,6 +29,8 @@ class Recipe:
     logistic: bool = True
     propensity_feature: bool = True
     trial_fit: bool = True
+    shared_search: bool = True
+    """Whether a stage's many outcomes are alike, as a panel's periods are. A scorecard's differ."""
 
     # The candidates for α.
     alpha_ridge: bool = True
