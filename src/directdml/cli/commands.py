@@ -18,6 +18,7 @@ import directdml as dd
 from directdml.cli import analyses, inputs, printing
 from directdml.compute.partitions import side_by_side
 from directdml.errors import Caution, DataError, inert
+from directdml.files.reading import Reading, read_file
 from directdml.files.writing import as_cell, check_output, is_same_file, protect, write_atomically
 from directdml.tables.frames import TableLike, find_column
 from directdml.tables.text import show
@@ -143,10 +144,10 @@ def weights(arguments: Namespace) -> None:
 
 def apply(arguments: Namespace) -> None:
     rules = Path(arguments.rules).expanduser()
-    policy, data = (
-        dd.Policy.from_json(rules),
-        dd.read_table(arguments.file, **inputs.reading(arguments)),
-    )
+    policy = dd.Policy.from_json(rules)
+    # A new file may hold only those labels that look like numbers, such as 01 without B.
+    labels = [str(column) for column in policy._label_columns]
+    data = read_file(arguments.file, Reading(as_text=labels, **inputs.reading(arguments)))
     protect(rules)
     check_output(arguments.output, "CSV")
     choices = [as_cell(show(choice)) for choice in policy.predict(data)]

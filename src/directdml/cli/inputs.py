@@ -17,7 +17,7 @@ from directdml.api.options import NAMED_LEARNERS
 from directdml.cli import columns
 from directdml.cli.estimands import ESTIMANDS, flag, options_of
 from directdml.cli.values import names
-from directdml.errors import DataError
+from directdml.errors import DataError, DataWarning, issue
 from directdml.files.parquet import read_lazily
 from directdml.risk.divergences.base import Generator
 from directdml.study.estimand import Estimand
@@ -63,6 +63,9 @@ def table(path: str, arguments: Namespace) -> TableLike:
         frame = frame.reset_index(named) if named else frame
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
     _require_dask("A folder of Parquet files")
+    if unused := ", ".join(map(flag, reading(arguments))):
+        notice = f"{path!r} is a folder of Parquet files, so it was read without {unused}."
+        issue([DataWarning(notice, code="option-unused")])
     return read_lazily(Path(path))
 
 

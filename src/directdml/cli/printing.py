@@ -53,6 +53,9 @@ def _text(value: object) -> str:
         if all(isinstance(each, dd.Estimate) for each in value.values()):
             return "\n".join(words.aligned(words.named_rows(value)))
         return "\n\n".join(f"{inert(label)}:\n{_text(each)}" for label, each in value.items())
+    if isinstance(value, pd.Series) and value.name == "adjusted_p_value":
+        rows = [[words.label_text(label), words.p_text(p)] for label, p in value.items()]
+        return "\n".join(words.aligned(rows))
     if isinstance(value, pd.Series):
         value = value.to_frame()
     if isinstance(value, dd.ResultSet):
