@@ -10,7 +10,7 @@ import directdml as dd
 QUICK = {"riesz": "linear", "regressor": "linear", "repeats": 1, "folds": 2, "n_jobs": 1}
 
 
-def confounded(n=3000, seed=0):
+def confounded(n=3000, seed=1):
     """The frail are treated more often. Had all been in an arm, its hazards would be these."""
     rng = np.random.default_rng(seed)
     frail = rng.integers(0, 2, n)

@@ -68,6 +68,9 @@ def step_ends(arm: FollowUp, required: Array) -> Array:
 def later_step_ends(arm: FollowUp, horizon: float) -> Array:
     """Steps from the horizon to the arm's last event, in which only the median is looked for."""
     is_later = (arm.ending == EVENT) & (arm.time > horizon)
+    times = np.unique(arm.time[arm.time > horizon])
+    if len(times) <= MOST_EXACT_STEPS:
+        return np.asarray(times[times <= arm.time[is_later].max(initial=0)])
     shares = np.arange(1, LATER_STEPS + 1) / LATER_STEPS
     return np.unique(_quantiles(arm.time[is_later], arm.weight[is_later], shares))
 
