@@ -86,9 +86,6 @@ def frame_rows(table: pd.DataFrame) -> words.Cells:
     return cells(table, header, words.number)
 
 
-section = Section  # OLD SPELLING
-
-
 def assumptions(contents: Contents) -> list[str]:
     """Those of the question, and those of the confidence intervals."""
     settings = contents.fit.settings

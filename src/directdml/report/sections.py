@@ -103,9 +103,6 @@ def importance_fact(importance: pd.Series) -> tuple[str, str]:
     return "Importance", words.listed(sizes) or "no column improves the held-out predictions"
 
 
-store_sensitivity = vars  # OLD SPELLING
-
-
 def _sensitivity_text(omitted: Sensitivity, answer: Estimate, tested: bool) -> str:
     ends = " and ".join(words.figure(end, answer.std_error) for end in omitted.bounds)
     text = (

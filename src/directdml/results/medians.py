@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
+from typing import ClassVar
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from directdml.inference.estimate import Estimate
 from directdml.inference.medians import StepCurve
 from directdml.report import words
 from directdml.results.result_set import ResultSet
+from directdml.storage.notes import Note, pointwise_steps
 
 
 def _time_text(time: float) -> str:
@@ -49,6 +51,8 @@ def _span(low: float, high: float) -> str:
 
 class Medians(ResultSet):
     """The median survival times of the "treated" and of the "control" arm."""
+
+    _notes: ClassVar = {"steps": Note(pool=pointwise_steps)}
 
     def __getitem__(self, label: Hashable) -> Median:
         arm = list(self)[self._place(label)]
