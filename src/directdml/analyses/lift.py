@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from directdml.estimation.fit import Fit
 from directdml.inference.influence import Influence
+from directdml.study.capabilities import Arms
 
 
 def lifts(treated: Influence, control: Influence) -> Influence:
@@ -23,3 +25,12 @@ def lifts(treated: Influence, control: Influence) -> Influence:
     relative = both.moved(np.where(has_lift, values, np.nan), slopes)
     degrees = np.where(has_lift, relative.degrees_of_freedom, 0.0)
     return replace(relative, degrees_of_freedom=degrees).labelled(control.labels, *control.axis)
+
+
+def control_means_and_lifts(fit: Fit, method: str) -> dict[str, Influence]:
+    """Both by their names as parts of a result, or neither if the question compares no arms."""
+    arms = fit.query.capabilities.arms
+    if not isinstance(arms, Arms):
+        return {}
+    treated, control = arms.means(fit.scores(method))
+    return {"control_means": control, "lift": lifts(treated, control)}

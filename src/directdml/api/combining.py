@@ -14,7 +14,6 @@ from typing import TypeVar
 import numpy as np
 
 from directdml.analyses.arm_means import adding_up_to
-from directdml.analyses.lift import lifts
 from directdml.errors import DataError
 from directdml.estimation.fit import Fit
 from directdml.estimation.many_outcomes import every_stage, side_by_side
@@ -161,7 +160,7 @@ class _Outcomes:
     queries: Mapping[str, Query]
     labels: Sequence[Hashable]
 
-    def _joined(self, numbers: Sequence[Influence]) -> Influence:
+    def joined(self, numbers: Sequence[Influence]) -> Influence:
         return Influence.join(numbers).labelled(self.labels, "outcome")
 
     def _each(self, scores: Scores) -> list[Influence]:
@@ -170,26 +169,16 @@ class _Outcomes:
             for prefix, query in self.queries.items()
         ]
 
-    def _means(self, scores: Scores, effects: Sequence[Influence]) -> list[Influence]:
+    def means(self, scores: Scores) -> list[Influence]:
+        """The treated and the control means, which differ by each outcome's own estimate."""
         pairs = []
-        for effect, (prefix, query) in zip(effects, self.queries.items(), strict=True):
+        for effect, (prefix, query) in zip(self._each(scores), self.queries.items(), strict=True):
             means = _on_own_stages(prefix, query, partial(_means_or_answer, query), scores)
             pairs.append(adding_up_to(effect, list(means)))
-        return [self._joined(arm) for arm in zip(*pairs, strict=True)]
-
-    def means(self, scores: Scores) -> list[Influence]:
-        return self._means(scores, self._each(scores))
-
-    def answer_from(self, effects: Sequence[Influence], scores: Scores) -> Answer:
-        has_arms = isinstance(self.queries[""].capabilities.arms, Arms)
-        if not has_arms or scores.groups is not None:
-            return Answer(self._joined(effects))
-        treated, control = self._means(scores, effects)
-        parts = {"control_means": control, "lift": lifts(treated, control)}
-        return Answer(self._joined(effects), parts)
+        return [self.joined(arm) for arm in zip(*pairs, strict=True)]
 
     def answer(self, scores: Scores) -> Answer:
-        return self.answer_from(self._each(scores), scores)
+        return Answer(self.joined(self._each(scores)))
 
 
 def outcomes_of(
@@ -217,5 +206,5 @@ def outcomes_of(
     fit = side_by_side({"": main, **by_prefix}, study, query)
     # Each outcome's own answer is known, and need not be worked out again.
     effects = [own.answer(method).numbers for own in fits.values()]
-    fit._answers[method] = outcomes.answer_from(effects, fit.scores(method))
+    fit._answers[method] = Answer(outcomes.joined(effects))
     return fit

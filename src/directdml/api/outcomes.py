@@ -14,6 +14,7 @@ import pandas as pd
 from directdml.api.combining import outcomes_of, ratio_of
 from directdml.api.request import Request
 from directdml.arrays.problem import Problem
+from directdml.default.switches import current_recipe, following
 from directdml.diagnostics.blocks import unadjusted_block_cautions
 from directdml.diagnostics.cautions import fit_cautions
 from directdml.diagnostics.leakage import refuse_unexplainable
@@ -33,6 +34,7 @@ from directdml.study.estimand import Description, Estimand, Query
 from directdml.study.outcomes import (
     OutcomeStudy,
     Ratio,
+    Templates,
     columns_in,
     has_event_label,
     missing_pattern,
@@ -130,14 +132,17 @@ def _fit_each(
     """Each outcome's fit. Those in one dict are missing in the same rows, and share their α."""
     keeps_missing = request.missing == "handle" and estimand.keeps_missing_outcomes
     groups: dict[tuple[int, int], dict[Hashable, list[tuple[Study, Query]]]] = {}
+    templates = Templates()
     for outcome in outcomes:
         pattern = missing_pattern(whole, outcome)
-        studies = studies_of(whole, outcome, pattern[0], keeps_missing)
+        studies = studies_of(whole, outcome, pattern[0], keeps_missing, templates)
         groups.setdefault(pattern, {})[outcome] = _pose(request, estimand, studies)
+    templates.close()
     fitted = []
     for group in groups.values():
         posed = [each for columns in group.values() for each in columns]
-        fits = iter(fit_outcomes(request.cross_fitting(*posed[0]), posed))
+        with following(replace(current_recipe(), shared_search=False)):
+            fits = iter(fit_outcomes(request.cross_fitting(*posed[0]), posed))
         fitted.append(
             {
                 each: ratio_of(each, next(fits), next(fits))

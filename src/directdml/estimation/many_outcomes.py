@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from directdml.arrays.problem import Array, Bounds, Problem
-from directdml.arrays.rows import Rows, remembered
+from directdml.arrays.rows import remembered
 from directdml.compute.parts import InMemory
 from directdml.estimation.crossfit import CrossFit
 from directdml.estimation.fit import Fit
@@ -25,6 +25,7 @@ from directdml.inference.predictions import Predictions, Scorer
 from directdml.learners.outcome.model import Regression
 from directdml.study.capabilities import Arms
 from directdml.study.estimand import Query
+from directdml.study.outcomes import with_outcomes
 from directdml.study.stage import Stage
 from directdml.study.study import Study
 
@@ -66,9 +67,10 @@ class _Joint:
             # The learners pool the outcomes' errors, so none may count for more by its units.
             bounds, spreads = None, y[:, whole.observed].std(axis=1)
             scales = np.where(spreads > 0, spreads, 1.0)
-        whole = replace(whole, y=y / scales[:, None])
-        stage = replace(stages[0], rows=Rows.of(whole), bounds=bounds, counts_events=False)
-        return _Joint(stage, scales, remembered(whole, whole.y))
+        y /= scales[:, None]
+        rows = with_outcomes(stages[0].rows, y)
+        stage = replace(stages[0], rows=rows, bounds=bounds, counts_events=False)
+        return _Joint(stage, scales, remembered(whole, y))
 
     def with_every_outcome(self, part: Problem) -> Problem:
         return replace(part, y=self.outcomes(part))

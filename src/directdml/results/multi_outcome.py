@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from directdml.analyses.lift import control_means_and_lifts
 from directdml.errors import Caution, DataError, EstimationWarning, count, listing
 from directdml.inference.estimate import Estimate
 from directdml.inference.intervals import two_sided_p
@@ -112,9 +113,17 @@ class MultiOutcomeResult(ResultSet):
     @cached_property
     def _arm_tables(self) -> tuple[pd.DataFrame, pd.DataFrame] | tuple[None, None]:
         """The control means and the lifts, if there are arms."""
+        if not self._has("lift") and self._live_fit is not None:
+            # Each arm's mean takes a pass over the rows, so they wait until they are wanted.
+            with self._workers():
+                self._contents.parts.update(control_means_and_lifts(self._fit, self._method))
         if not self._has("lift"):
             return None, None
         return self._part("control_means"), self._lifts().table()
+
+    def _complete(self) -> None:
+        self._control_means()
+        super()._complete()
 
     def _lifts(self, cautions: Sequence[Caution] = ()) -> Lifts:
         subject = f"{self._contents.wording.subject}, as a share of the control mean"

@@ -8,7 +8,7 @@ that study as it would to any other.
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 
 from directdml.arrays.problem import Array
-from directdml.errors import DataError, DataWarning, count
+from directdml.arrays.rows import Rows, remembered
+from directdml.compute.parts import InMemory
+from directdml.errors import Caution, DataError, DataWarning, count
 from directdml.inference.units import Units
 from directdml.study.admission import admit, count_rows
 from directdml.study.exclusions import Exclusions
@@ -81,12 +83,35 @@ def columns_in(outcome: Hashable) -> tuple[Hashable, ...]:
     return (outcome.numerator, outcome.denominator) if isinstance(outcome, Ratio) else (outcome,)
 
 
+def with_outcomes(rows: Rows, y: Array) -> Rows:
+    """The same rows in memory, and the same tuning sample, with another outcome or several."""
+    whole, sample = replace(rows.gather(), y=y), rows.tuning_sample
+    sample = replace(sample, y=remembered(whole, y)(sample))
+    return Rows(InMemory([whole]), sample, rows.sizes, rows.complete)
+
+
+@dataclass
+class Templates:
+    """The first complete outcome's stages, each with the notices that making it gave.
+
+    The other complete outcomes take them over, so that the covariates are encoded and held once.
+    """
+
+    stages: dict[str, tuple[Stage, list[Caution]]] = field(default_factory=dict)
+    is_open: bool = True
+
+    def close(self) -> None:
+        """Any later stage is of a refit, which has other rows or covariates."""
+        self.stages, self.is_open = {}, False
+
+
 @dataclass(frozen=True, kw_only=True)
 class OutcomeStudy(Study):
     """The study of one column. `whole` is the study of them all, and `ratio` any that it is in."""
 
     whole: Study
     ratio: Ratio | None
+    templates: Templates
 
     @property
     def units(self) -> Units:  # type: ignore[override]
@@ -96,19 +121,46 @@ class OutcomeStudy(Study):
     def outcome_text(self, stage: Stage) -> str:
         return super().outcome_text(stage) if self.ratio is None else f"the rate {self.ratio}"
 
-    def stage(self, name: str, functional: LinearFunctional, **options: Any) -> Stage:
+    def _reader(self) -> Outcome:
         """Alone, a column of ones and twos is read as no and yes. In a ratio it is a count."""
+        column, words = self.columns["outcome"], self.role_labels["outcome"].missing
+        summary = summary_of(self, column)
+        reader = Outcome.fit(column, summary, self.event, "outcome", words)
+        numbers = summary.as_quantity().reader(column)
+        is_count = reader.levels is not None and set(reader.levels.keys) == {"1", "2"}
+        return Outcome(column, numbers) if is_count and self.ratio and numbers else reader
+
+    def _reading(self, stage: Stage, reader: Outcome) -> Stage:
+        """A stage with another outcome, which is missing in the same rows as its own."""
+        to_problem = partial(stage.to_problem, outcome=reader)
+        if isinstance(stage.rows.parts, InMemory):
+            y = np.concatenate(stage.chunks.each(partial(_outcome_of, reader)))
+            rows = with_outcomes(stage.rows, y)
+        else:
+            rows = translated_rows(stage.chunks, to_problem, stage.rows.sizes)
+        return replace(
+            stage, rows=rows, to_problem=to_problem, outcome_reader=reader, bounds=reader.bounds
+        )
+
+    def stage(self, name: str, functional: LinearFunctional, **options: Any) -> Stage:
+        if options.get("outcome", "outcome") != "outcome":
+            return super().stage(name, functional, **options)
+        can_share = self.templates.is_open and self.chunks is self.whole.chunks
+        can_share &= not self.has_missing_outcomes()
+        if can_share and name in self.templates.stages:
+            template, notices = self.templates.stages[name]
+            self.notices.extend(notices)
+            return self._reading(template, self._reader())
+        n_notices = len(self.notices)
         stage = super().stage(name, functional, **options)
-        reader = stage.outcome_reader
-        if self.ratio is None or not stage.counts_events or reader is None or reader.levels is None:
-            return stage
-        numbers = summary_of(self, reader.column).as_quantity().reader(reader.column)
-        if numbers is None or set(reader.levels.keys) != {"1", "2"}:
-            return stage
-        counts = Outcome(reader.column, numbers)
-        to_problem = partial(stage.to_problem, outcome=counts)
-        rows = translated_rows(stage.chunks, to_problem, stage.rows.sizes)
-        return replace(stage, rows=rows, to_problem=to_problem, outcome_reader=counts, bounds=None)
+        if can_share:
+            self.templates.stages[name] = stage, self.notices[n_notices:]
+        return stage if self.ratio is None else self._reading(stage, self._reader())
+
+
+def _outcome_of(reader: Outcome, chunk: Chunk) -> Array:
+    """Zero stands where there is none, as it does in every stage's rows."""
+    return np.zeros(len(chunk.frame)) if chunk.target else np.nan_to_num(reader(chunk.frame)[0])
 
 
 def _summary(column: Hashable, chunk: Chunk) -> Summary:
@@ -197,10 +249,10 @@ def outcome_roles(columns: Sequence[Hashable]) -> dict[str, Hashable]:
 
 
 def studies_of(
-    whole: Study, outcome: Hashable, n_missing: int, keeps_missing: bool
+    whole: Study, outcome: Hashable, n_missing: int, keeps_missing: bool, templates: Templates
 ) -> list[OutcomeStudy]:
     """The study of an outcome's column, or those of a ratio's numerator and denominator."""
-    shared = {field.name: getattr(whole, field.name) for field in fields(whole)}
+    shared = {each.name: getattr(whole, each.name) for each in fields(whole)}
     ratio = outcome if isinstance(outcome, Ratio) else None
     if ratio is not None and n_missing:
         blanked = partial(_blanked, _spellings(whole, ratio))
@@ -210,7 +262,7 @@ def studies_of(
     for column in columns_in(outcome):
         others = {role: name for role, name in whole.columns.items() if name != column}
         study = replace(
-            OutcomeStudy(**shared, whole=whole, ratio=ratio),
+            OutcomeStudy(**shared, whole=whole, ratio=ratio, templates=templates),
             columns={**others, "outcome": column},
             required={role: words for role, words in whole.required.items() if role in others},
             n_missing_outcomes=n_missing,
