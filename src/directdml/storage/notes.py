@@ -10,14 +10,26 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
 import numpy as np
 import pandas as pd
 
 from directdml.arrays.problem import Array
 from directdml.inference.imputations import rubins_rules
 from directdml.inference.intervals import Estimates, quantile
-from directdml.storage.values import as_stored, checked, is_frame, load_frame, plain, store_frame
+from directdml.storage.values import (
+    Number,
+    StoredValues,
+    as_stored,
+    checked,
+    is_frame,
+    load_frame,
+    plain,
+    store_frame,
+)
 
+MOST_STEPS = 2000
+"""A pooled curve keeps this many of its steps, which is more than a plot can show."""
 _TIMES_AT_ONCE = 200
 """Rubin's rules make a covariance matrix, so a long curve is pooled in pieces."""
 
@@ -120,8 +132,9 @@ def _read_at(curve: Mapping[str, Any], times: Array) -> Estimates:
 
 
 def _pooled_steps(curves: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    # An imputed time moves the steps, so each curve is read at the first one's times.
-    times, points = np.array(curves[0]["time"], float), []
+    # An imputed time moves the steps, so the pooled curve may step wherever any table's does.
+    times, points = np.unique(np.concatenate([curve["time"] for curve in curves])), []
+    times = times[np.unique(np.linspace(0, len(times) - 1, MOST_STEPS).round().astype(int))]
     for some in np.array_split(times, -(-len(times) // _TIMES_AT_ONCE)):
         pooled = rubins_rules([_read_at(curve, some) for curve in curves])
         points.append([pooled.estimate, pooled.std_error, pooled.degrees_of_freedom])
@@ -162,7 +175,48 @@ class Note:
         if self.shape is pd.DataFrame or is_frame(stored):
             return load_frame(stored, key)
         checked(stored, self.shape, key)
+        return _naming_lost_keys(stored, key)
+
+
+def _naming_lost_keys(stored: object, key: str) -> object:
+    if not isinstance(stored, dict):
         return stored
+    values = {name: _naming_lost_keys(value, f"{key}.{name}") for name, value in stored.items()}
+    return StoredValues(values, key)
+
+
+class Columns(msgspec.Struct):
+    """The shape of a note that is a table. A subclass has a list for each column."""
+
+    def __post_init__(self) -> None:
+        columns = [column for column in msgspec.structs.astuple(self) if column is not None]
+        if len(set(map(len, columns))) > 1 or not all(columns):
+            raise ValueError("Its columns are empty, or differ in length")
+
+
+class _Steps(Columns):
+    time: list[float]
+    estimate: list[Number]
+    conf_low: list[Number]
+    conf_high: list[Number]
+    std_error: list[Number] | None = None
+    degrees_of_freedom: list[Number] | None = None
+
+
+class _ArmsSteps(msgspec.Struct):
+    treated: _Steps
+    control: _Steps
+
+
+class _ArmsCounts(Columns):
+    time: list[float]
+    treated: list[float]
+    control: list[float]
+
+
+STEP_CURVES = Note(_ArmsSteps, pool=pointwise_steps)
+"""Each arm's curve of a probability, with its pointwise band."""
+COUNTS_BY_TIME = Note(_ArmsCounts)
 
 
 NoteRules = Callable[[str, str], Mapping[str, Note]]
