@@ -17,6 +17,7 @@ from sklearn.model_selection import cross_val_predict
 import directdml as dd
 from benchmarks.designs.questions import DOSES, LEVELS, TIMES, X
 from benchmarks.peers.average_effects import learners
+from directdml.study.sources import Given
 
 Rival = Callable[[pd.DataFrame], Any]
 
@@ -120,7 +121,7 @@ class MultipliedRegime(dd.Regime):
 
     def bind(self, study: Any) -> Any:
         query = super().bind(study)
-        stages = [replace(stage, alpha=partial(self._product, stage)) for stage in query.stages]
+        stages = [replace(s, alpha=Given(partial(self._product, s))) for s in query.stages]
         return replace(query, stages=tuple(stages))
 
     def _product(self, stage: Any, fitted: Any) -> np.ndarray:

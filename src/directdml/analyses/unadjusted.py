@@ -18,14 +18,17 @@ from directdml.estimation.fit import Fit
 from directdml.inference.fitted_leverage import with_leverage
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions, Scorer
+from directdml.study.sources import Learnt, Shared
 from directdml.study.stage import Stage
 
 
 def _is_plain(stage: Stage) -> bool:
     layout = stage.rows.layout
-    stands_alone = stage.outcome is None and stage.alpha_problem is None and stage.alpha is None
+    has_plain_alpha = stage.alpha_problem is None and isinstance(stage.alpha, Learnt | Shared)
     moves_covariates = stage.functional.varied or any(term.x is not None for term in layout.terms)
-    return stands_alone and stage.regressed and layout.y.ndim == 1 and not moves_covariates
+    return (
+        stage.learns_gamma_alone and has_plain_alpha and layout.y.ndim == 1 and not moves_covariates
+    )
 
 
 def has_closed_form(fit: Fit) -> bool:

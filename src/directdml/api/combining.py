@@ -46,10 +46,7 @@ def _renamed(prefix: str, stages: Sequence[Stage]) -> list[Stage]:
     """The first column's weights stand for all, and each column has had its own checks."""
     if not prefix:
         return list(stages)
-    return [
-        replace(stage, name=prefix + stage.name, diagnosed=False, counts_events=False)
-        for stage in stages
-    ]
+    return [replace(stage, name=prefix + stage.name, counts_events=False) for stage in stages]
 
 
 def _on_own_stages(
@@ -77,6 +74,7 @@ def _holding(queries: Mapping[str, Query], description: Description) -> Query:
         description=description,
         methods=tuple(methods),
         weights_of=first.weights_of % len(first.stages),
+        compares=tuple(stage.name for stage in first.compared),
     )
 
 

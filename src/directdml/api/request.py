@@ -33,6 +33,7 @@ from directdml.learners.riesz.linear import LinearRiesz
 from directdml.spelling import argument, call, option
 from directdml.study.estimand import Estimand, Query, study_for
 from directdml.study.randomisation import as_randomised
+from directdml.study.sources import Learnt
 from directdml.study.stacked import stacked_notices
 from directdml.study.study import Study
 from directdml.tables.frames import TableLike
@@ -85,7 +86,7 @@ def _simple_if_unadjusted(study: Study, query: Query) -> Query:
 
 
 def _learns_alpha(query: Query) -> bool:
-    return any(stage.alpha is None for stage in query.stages)
+    return any(isinstance(stage.alpha, Learnt) for stage in query.stages)
 
 
 def _unused_riesz_cautions(estimand: object, learner: RieszLearner | None) -> list[Caution]:

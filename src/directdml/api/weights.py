@@ -15,6 +15,7 @@ from directdml.estimation.learners import LINEAR
 from directdml.learners.riesz.linear import LinearRiesz
 from directdml.results.weights import Weights, checked_weights
 from directdml.study.estimand import Estimand, prepare
+from directdml.study.sources import ABSENT, Learnt
 from directdml.tables.frames import TableLike
 
 
@@ -89,14 +90,18 @@ def balancing_weights(
             missing=missing,
             smooth=smooth,
         )
-        learnt = next(stage for stage in query.stages if stage.alpha is None).rows
+        learnt = next(stage for stage in query.stages if isinstance(stage.alpha, Learnt)).rows
         if riesz is None:
             learner = LinearRiesz("kl" if learnt.tuning_sample.signed else "squared", penalty=0)
         if learner is None:
             learner = automatic_stack(learnt)
         if learner.get_params().get("random_state") is None:
             learner.set_params(random_state=0)
-        query = replace(query, stages=tuple(replace(s, regressed=False) for s in query.stages))
+        query = replace(
+            query,
+            stages=tuple(replace(stage, gamma=ABSENT) for stage in query.stages),
+            compares=tuple(stage.name for stage in query.compared),
+        )
         fit = Fit.run(
             estimand,
             study,

@@ -29,6 +29,7 @@ from directdml.estimation.fit import Fit
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.spelling import call
 from directdml.study.admission import complete_rows
+from directdml.study.sources import Given
 from directdml.study.stage import Stage
 from directdml.study.study import Study
 from directdml.tables.chunks import Chunk
@@ -164,7 +165,7 @@ class StageWeights:
     def cautions(self, n_stages: int) -> dict[str, list[Caution]]:
         """By their kind. Every stage that compares people gets these same checks."""
         groups, few_targets = self.groups(n_stages), []
-        of_levels = level_cautions(self.rows, is_of_residuals=self.stage.alpha is not None)
+        of_levels = level_cautions(self.rows, is_of_residuals=isinstance(self.stage.alpha, Given))
         if self.stage.functional.two_samples:
             few_targets = sizes.few_target_rows_cautions(int(self.rows.sizes[-1]), self.at_stake)
         few_rows = sizes.few_rows_cautions(self.rows, groups, self._tallies, self.at_stake)
@@ -195,8 +196,7 @@ def stage_weights(fit: Fit) -> list[StageWeights]:
             stage is fit.stage,
             average_effect,
         )
-        for stage in fit.query.stages
-        if stage is fit.stage or (stage.diagnosed and stage.shares_alpha_with is None)
+        for stage in fit.query.compared
     ]
 
 

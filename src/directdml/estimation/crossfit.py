@@ -32,6 +32,7 @@ from directdml.estimation.within_learners import learner_within
 from directdml.inference.fitted_leverage import with_leverage
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.spelling import call, option
+from directdml.study.sources import Absent, Given, Learnt, Shared
 from directdml.study.stage import Stage
 
 Key = tuple[str, str]
@@ -40,6 +41,14 @@ Key = tuple[str, str]
 
 def _no_outcome(part: Problem) -> Array:
     return np.broadcast_to(0.0, (1, 1 + len(part.terms), len(part)))
+
+
+def _equal_weights(part: Problem) -> Array:
+    return np.broadcast_to(1.0, (1, 1 + len(part.terms), len(part)))
+
+
+def _source(stage: Stage, kind: str) -> Learnt | Given | Shared | Absent:
+    return stage.gamma if kind == "outcome" else stage.alpha
 
 
 def _plain(gamma: Nuisance, alpha: Nuisance, part: Problem) -> Predictions:
@@ -111,10 +120,12 @@ class CrossFit:
         shared = kind, name, id(rows)
         if shared not in self.trainings:
             stage, learner = self.stages[name], with_level_summaries(self._learners_of(name), kind)
+            source = _source(stage, kind)
+            tuned_like = source.tuned_like if isinstance(source, Learnt) else None
             if (within := self._learner_within(key)) is not None:
                 self.trainings[shared] = within(rows, None, self.rng)
-            elif stage.tuned_like is not None and rows.complete:
-                self.trainings[shared] = self.training((kind, stage.tuned_like)).on(rows)
+            elif tuned_like is not None and rows.complete:
+                self.trainings[shared] = self.training((kind, tuned_like)).on(rows)
             else:
                 self.trainings[shared] = learner(rows, stage.bounds, self.rng)
         return self.trainings[shared]
@@ -139,16 +150,15 @@ class CrossFit:
         stage = self.stages[name]
         if key in self.nuisances:
             return self.nuisances[key]
-        if kind == "outcome" and not stage.regressed:
-            self.nuisances[key] = Nuisance(_no_outcome)
-        elif kind == "outcome" and stage.gamma is not None:
-            self.nuisances[key] = Nuisance.given(stage.rows.gather(), stage.gamma(self))
-        elif kind == "riesz" and stage.shares_alpha_with is not None:
-            self.nuisances[key] = self.nuisance((kind, stage.shares_alpha_with))
-        elif kind == "riesz" and stage.alpha is not None:
-            self.nuisances[key] = Nuisance.given(stage.rows.gather(), stage.alpha(self))
-        else:
-            _fit_together([(self, key)])
+        match _source(stage, kind):
+            case Learnt():
+                _fit_together([(self, key)])
+            case Given(values):
+                self.nuisances[key] = Nuisance.given(stage.rows.gather(), values(self))
+            case Shared(other):
+                self.nuisances[key] = self.nuisance((kind, other))
+            case Absent():
+                self.nuisances[key] = Nuisance(_no_outcome if kind == "outcome" else _equal_weights)
         return self.nuisances[key]
 
     def scorer(self, name: str) -> tuple[Rows, Scorer]:
@@ -165,7 +175,8 @@ class CrossFit:
         if stage.outcome is not None:
             rows = Rows.of(replace(rows.gather(), y=self.regression(name).y))
         scorer: Scorer = partial(_plain, gamma, alpha)
-        adjusts_alpha = finish is not None and stage.regressed and stage.alpha is None
+        is_learnt = isinstance(stage.alpha, Learnt | Shared)
+        adjusts_alpha = finish is not None and stage.regressed and is_learnt
         if has_fixed_effects(rows.layout):
             alpha = balancing_gamma(rows.gather(), gamma, alpha) if adjusts_alpha else alpha
             is_linear = isinstance(self._learners_of(name).regressor, str)
@@ -242,9 +253,7 @@ def _fit_targeted(split: CrossFit, weighting: str) -> None:
 
 
 def _stands_alone(kind: str, stage: Stage) -> bool:
-    if kind == "outcome":
-        return stage.regressed and stage.outcome is stage.gamma is None
-    return stage.alpha_problem is stage.alpha is stage.shares_alpha_with is None
+    return stage.learns_gamma_alone if kind == "outcome" else stage.learns_alpha_alone
 
 
 def cross_fit(

@@ -36,17 +36,9 @@ def every_stage(query: Query) -> tuple[Stage, ...]:
     return (*query.stages, *(arms.further_stages if isinstance(arms, Arms) else ()))
 
 
-def _learns_alpha_alone(stage: Stage) -> bool:
-    return stage.alpha is None and stage.alpha_problem is None and stage.shares_alpha_with is None
-
-
-def _learns_gamma_alone(stage: Stage) -> bool:
-    return stage.regressed and stage.outcome is None and stage.gamma is None
-
-
 def _can_join(stage: Stage) -> bool:
     """On Dask, a part of one outcome's rows cannot look up the others, so each has its own γ."""
-    is_plain = _learns_alpha_alone(stage) and _learns_gamma_alone(stage)
+    is_plain = stage.learns_alpha_alone and stage.learns_gamma_alone
     return is_plain and stage.rows.layout.y.ndim == 1 and isinstance(stage.rows.parts, InMemory)
 
 
@@ -112,8 +104,8 @@ def _take_over(earlier: CrossFit, split: CrossFit) -> None:
     for name, stage in split.stages.items():
         if name not in earlier.stages or name in split._scorers:
             continue
-        kinds = ["riesz"] if _learns_alpha_alone(stage) else []
-        if _learns_gamma_alone(stage) and _has_same_outcome(stage, earlier.stages[name]):
+        kinds = ["riesz"] if stage.learns_alpha_alone else []
+        if stage.learns_gamma_alone and _has_same_outcome(stage, earlier.stages[name]):
             kinds.append("outcome")
         for kind in kinds:
             if (kind, name) in earlier.nuisances:

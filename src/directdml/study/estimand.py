@@ -14,6 +14,7 @@ from directdml.inference.influence import Influence
 from directdml.inference.scores import METHODS, Scores
 from directdml.study.capabilities import Capabilities, of_linear_functional
 from directdml.study.role_labels import RoleLabels
+from directdml.study.sources import Given, Learnt
 from directdml.study.stage import Stage
 from directdml.study.study import Study, open_study
 from directdml.tables.frames import TableLike
@@ -78,7 +79,9 @@ class Query:
     """Stages, and the map from their scores to the answer. With no map, it is the stage's mean.
 
     Folds are drawn on the first stage's rows, or on `split_on` if it has only some of them. The
-    per-row weights are those of the stage at `weights_of`.
+    per-row weights are those of the stage at `weights_of`. The diagnostics compare the groups of
+    that stage and of those named in `compares`. By default these are all that have both a
+    regression and an α of their own.
 
     `also_caused` is for the check on leakage. It pairs the role of each further column that the
     treatment affects with rows that have that column as their outcome.
@@ -93,8 +96,19 @@ class Query:
     methods: tuple[str, ...] = METHODS
     split_on: Rows | None = None
     weights_of: int = 0
+    compares: tuple[str, ...] | None = field(default=None, kw_only=True)
     also_caused: tuple[tuple[str, Problem], ...] = ()
     declares: Capabilities | None = None
+
+    @property
+    def compared(self) -> list[Stage]:
+        """The stages whose balance, overlap and effective rows the user is shown."""
+        names = self.compares
+        if names is None:
+            with_weights = [each for each in self.stages if isinstance(each.alpha, Learnt | Given)]
+            names = tuple(stage.name for stage in with_weights if stage.regressed)
+        main = self.stages[self.weights_of]
+        return [stage for stage in self.stages if stage is main or stage.name in names]
 
     @property
     def is_one_functional(self) -> bool:

@@ -14,6 +14,7 @@ from directdml.arrays.rows import Rows
 from directdml.compute.parts import Parts
 from directdml.inference.predictions import Predictions
 from directdml.study.functional import LinearFunctional
+from directdml.study.sources import LEARNT, Absent, Given, Learnt, Shared
 from directdml.study.translation import translated_rows
 from directdml.tables.chunks import Chunk
 from directdml.tables.encoding import Encoder
@@ -57,21 +58,12 @@ class Stage:
         What is asked, and how the regressors and the outcome are read.
     bounds
         The range of a bounded outcome.
-    shares_alpha_with
-        The name of a stage with the same points and functional.
-    tuned_like
-        The name of a stage with the same columns and functional, and much the same rows. Its
-        learners' tuning then serves this one too, though each fold is fitted afresh.
+    gamma, alpha
+        The source of each function: learnt, given, shared or absent.
     outcome
         What γ regresses, if that comes from other stages.
     alpha_problem
-        The rows whose α is learnt, if their coefficients or masses come from other stages.
-    alpha, gamma
-        That function at every point, if it follows from other stages and is not learnt.
-    regressed
-        False for a stage that is there only for its α.
-    diagnosed
-        False for a stage whose weights are of no interest in themselves.
+        The rows that α is for, if their coefficients or masses come from other stages.
     simple
         Whether linear models with no splitting serve, as they do with no covariates.
     counts_events
@@ -87,16 +79,26 @@ class Stage:
     encoder: Encoder
     outcome_reader: Outcome | None
     bounds: tuple[float, float] | None = None
-    shares_alpha_with: str | None = None
-    tuned_like: str | None = None
+    gamma: Learnt | Given | Absent = LEARNT
+    alpha: Learnt | Given | Shared | Absent = LEARNT
     outcome: Callable[[Fitted], Array] | None = None
     alpha_problem: Callable[[Fitted], Problem] | None = None
-    alpha: Callable[[Fitted], Array] | None = None
-    gamma: Callable[[Fitted], Array] | None = None
-    regressed: bool = True
-    diagnosed: bool = True
     simple: bool = False
     counts_events: bool = False
+
+    @property
+    def regressed(self) -> bool:
+        return not isinstance(self.gamma, Absent)
+
+    @property
+    def learns_gamma_alone(self) -> bool:
+        """Whether γ is learnt, and needs no other stage's fit."""
+        return isinstance(self.gamma, Learnt) and self.outcome is None
+
+    @property
+    def learns_alpha_alone(self) -> bool:
+        """Whether α is learnt, and needs no other stage's fit."""
+        return isinstance(self.alpha, Learnt) and self.alpha_problem is None
 
     @property
     def covariates(self) -> list[Hashable]:

@@ -24,6 +24,7 @@ from directdml.study.capabilities import (
     Lacks,
     has_binary_outcome,
 )
+from directdml.study.sources import Shared
 from directdml.study.stage import Fitted, Stage
 
 IF_TREATED = "outcome times treatment"
@@ -70,7 +71,7 @@ def complier_capabilities(
             stages[0],
             name=IF_TREATED,
             outcome=compliers.outcome_if_treated,
-            shares_alpha_with=outcomes.name,
+            alpha=Shared(outcomes.name),
             bounds=None,
             counts_events=False,
         )

@@ -27,6 +27,7 @@ from directdml.study.capabilities import (
 )
 from directdml.study.estimand import UNCONFOUNDED, Answer, Description, Query
 from directdml.study.functional import constant
+from directdml.study.sources import ABSENT, LEARNT, Given
 from directdml.study.stage import Fitted
 from directdml.study.study import Study
 
@@ -93,12 +94,11 @@ class ATO(OfTwoArms[ATOResult]):
         propensity = replace(
             effect.on(overlap.propensity_rows()),
             name="propensity",
-            regressed=False,
-            diagnosed=False,
+            gamma=ABSENT,
             counts_events=False,
         )
         # With every outcome seen, α is D − e. Otherwise it must stand in for missing ones too.
-        alpha = None if whole.missing_outcome.any() else overlap.alpha
+        alpha = LEARNT if whole.missing_outcome.any() else Given(overlap.alpha)
         effect = replace(effect, alpha_problem=overlap.weighted_rows, alpha=alpha)
         description = Description(
             "average effect in the overlap population",

@@ -26,16 +26,12 @@ from directdml.inference.scores import Scores
 from directdml.spelling import option
 from directdml.study.capabilities import Arms, Capabilities, Lacks
 from directdml.study.estimand import Answer
+from directdml.study.sources import ABSENT, Given
 from directdml.study.stage import Fitted, Stage
 
 PEOPLE, HAZARD, CENSORING = "treatment", "hazard", "censoring"
 FEW_AT_RISK = 10
 NO_RISK = 1e-9
-
-
-def _no_weights(fitted: Fitted) -> Array:
-    rows = fitted.regression(HAZARD)
-    return np.zeros((1 + len(rows.terms), len(rows)))
 
 
 @dataclass(frozen=True)
@@ -54,15 +50,14 @@ class Curves:
 
     def stages(self, base: Stage) -> tuple[Stage, ...]:
         """`base` is the contrast between the arms, with no outcome."""
-        stages = [
-            replace(base, outcome=self._corrected, gamma=self._predicted, simple=not self.adjusted)
-        ]
+        gamma = Given(self._predicted)
+        stages = [replace(base, outcome=self._corrected, gamma=gamma, simple=not self.adjusted)]
         if self.adjusted:
             hazard = replace(base.on(self.table.hazard_rows()), name=HAZARD, bounds=(0.0, 1.0))
-            stages.append(replace(hazard, alpha=_no_weights, diagnosed=False))
+            stages.append(replace(hazard, alpha=ABSENT))
         if self.censoring is not None:
             censoring = replace(base.on(self.censoring), name=CENSORING)
-            stages.append(replace(censoring, regressed=False, diagnosed=False))
+            stages.append(replace(censoring, gamma=ABSENT))
         return tuple(stages)
 
     def _steps(

@@ -17,6 +17,7 @@ from directdml.inference.scores import Scores
 from directdml.results.instruments import LATEResult
 from directdml.spelling import argument, call, option
 from directdml.study.estimand import Answer, Description, OfTreatment, Query
+from directdml.study.sources import Shared
 from directdml.study.study import Study
 from directdml.study.treatments import MOST_LEVELS, Treatment
 
@@ -110,7 +111,7 @@ class LATE(OfTreatment[LATEResult]):
             raise DataError(
                 f"The treatment {treatment!r} is constant, so the instrument moves nobody."
             )
-        first = replace(first, shares_alpha_with=reduced.name)
+        first = replace(first, alpha=Shared(reduced.name))
         description = Description(
             "local average treatment effect",
             f"effect of {treatment} on {study.outcome_text(stages[-1])} among those whom "

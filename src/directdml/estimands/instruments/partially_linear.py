@@ -25,6 +25,7 @@ from directdml.spelling import argument, option
 from directdml.study.estimand import UNCONFOUNDED, Description, OfTreatment, Query
 from directdml.study.functional import LinearFunctional
 from directdml.study.roles import as_names
+from directdml.study.sources import ABSENT
 from directdml.study.stage import Stage
 from directdml.study.study import Study
 
@@ -152,6 +153,7 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
             model.combine,
             ("one-step",),
             weights_of=len(stages),
+            compares=tuple(stage.name for stage in (*stages, *of_weights) if stage.alpha != ABSENT),
             declares=slope_capabilities(treatments[0].name, is_instrumented=bool(columns)),
             also_caused=(("outcome", whole),) if model.fills_in_outcomes else (),
         )

@@ -16,6 +16,7 @@ import numpy as np
 from directdml.arrays.problem import Array
 from directdml.estimands.instruments.ratio import WEAK
 from directdml.estimands.instruments.several_treatments import slopes_on
+from directdml.study.sources import Given
 from directdml.study.stage import Fitted, Stage
 
 FIRST_FIT, NET_OUTCOME = "first fit of the outcome", "outcome net of the treatment"
@@ -57,5 +58,5 @@ class Refitting:
         return [
             replace(outcome, name=FIRST_FIT),
             replace(outcome, name=NET_OUTCOME, outcome=self._net_outcome, counts_events=False),
-            replace(outcome, gamma=self._put_together),
+            replace(outcome, gamma=Given(self._put_together)),
         ]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from directdml.compute.parts import InMemory
 from directdml.errors import DataError, listing
 from directdml.spelling import call
 from directdml.study.functional import LinearFunctional, constant
-from directdml.study.stage import Fitted, Stage
+from directdml.study.sources import ABSENT
+from directdml.study.stage import Stage
 from directdml.study.study import Study
 from directdml.tables.columns import Summary, factorize
 from directdml.tables.labels import Levels
@@ -123,10 +123,6 @@ def averaging(whole: Problem) -> Problem:
     )
 
 
-def _ones(n: int, fitted: Fitted) -> Array:
-    return np.ones((2, n))
-
-
 def of_column(whole: Problem, y: Array) -> Problem:
     """The rows with an outcome that they all have.
 
@@ -147,12 +143,11 @@ def on_same_rows(base: Stage, whole: Problem) -> Stage:
 
 
 def regression(base: Stage, name: str, whole: Problem, y: Array, bounds: Bounds = None) -> Stage:
-    """A stage for the regression of `y`. Its α is one, and is not learnt."""
+    """A stage for the regression of `y`. It needs no α."""
     return replace(
         on_same_rows(base, of_column(whole, y)),
         name=name,
         bounds=bounds,
-        alpha=partial(_ones, len(whole)),
-        diagnosed=False,
+        alpha=ABSENT,
         counts_events=False,
     )

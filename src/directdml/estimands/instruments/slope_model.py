@@ -29,6 +29,7 @@ from directdml.estimation.identification import constant_within
 from directdml.inference.influence import Influence
 from directdml.inference.scores import Scores
 from directdml.study.estimand import Answer
+from directdml.study.sources import ABSENT, Given
 from directdml.study.stage import Fitted, Stage
 
 SLOPE, FIRST_STAGE = "slope", "first stage"
@@ -170,9 +171,9 @@ class SlopeModel:
             stage = replace(
                 regressions.on_same_rows(base, rows),
                 name=SLOPE if treatment.stage == TREATMENT else treatment.name,
-                alpha=partial(self._representer, k),
+                alpha=Given(partial(self._representer, k)),
                 bounds=None,
-                regressed=False,
+                gamma=ABSENT,
                 simple=True,
                 counts_events=False,
             )

@@ -15,7 +15,8 @@ from directdml.inference.influence import Influence
 from directdml.inference.row_scores import RowScores
 from directdml.inference.scores import Scores
 from directdml.study.functional import constant
-from directdml.study.stage import Fitted, Stage
+from directdml.study.sources import ABSENT
+from directdml.study.stage import Stage
 
 TINY = 5
 """With fewer clusters than this on a side, a comparison uses linear models and no splitting."""
@@ -122,17 +123,13 @@ class Adoption(ABC):
         """With no covariates nothing is fitted. This stage only says who one cell compares."""
         treated, controls = (side[0] for side in self.sides(cell))
         rows = carried_over(self.members.take(treated | controls), treated[treated | controls])
-
-        def equal_weights(fitted: Fitted) -> Array:
-            return np.ones((2, len(rows)))
-
         return replace(
             self.table.on(rows),
             bounds=None,
             counts_events=False,
             simple=True,
-            regressed=False,
-            alpha=equal_weights,
+            gamma=ABSENT,
+            alpha=ABSENT,
         )
 
     def effective_clusters(self, cohort: int) -> float:

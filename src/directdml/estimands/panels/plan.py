@@ -18,6 +18,7 @@ from directdml.inference.influence import Influence
 from directdml.inference.scores import Scores
 from directdml.inference.units import indicators, narrowed
 from directdml.results.panels import MOST_LISTED_CELLS, CellsAnswer
+from directdml.study.sources import Learnt
 from directdml.study.stage import Stage
 
 
@@ -48,23 +49,27 @@ def _for_averaging(part: Influence) -> Influence:
     return replace(part, added={s: each for s, each in part.added.items() if s.name not in apart})
 
 
+def _cohort_name(design: Adoption, cells: Comparisons) -> str:
+    return f"cohort {design.timing.periods.labels[cells.cohort]}"
+
+
 def _stages_of_cohort(design: Adoption, cells: Comparisons, groups: list[Array]) -> list[Stage]:
     """One stage for each group of a cohort's cells.
 
-    The stage with the first treated period is the one that the diagnostics read, and the others
-    reuse its tuning.
+    The stage with the first treated period has the cohort's own name. It is the one that the
+    diagnostics read, and the others reuse its tuning.
     """
     labels = design.timing.periods.labels
     first_treated = np.searchsorted(cells.period, cells.cohort)
-    cohort, stages = f"cohort {labels[cells.cohort]}", []
+    cohort, stages = _cohort_name(design, cells), []
     for group in groups:
-        diagnosed = bool(first_treated in group)
-        name = cohort if diagnosed else f"{cohort} in {labels[cells.period[group[0]]]}"
-        stages.append(replace(design.stage(name, cells.take(group)), diagnosed=diagnosed))
-    if not any(stage.diagnosed and not stage.simple for stage in stages):
+        name = cohort if first_treated in group else f"{cohort} in {labels[cells.period[group[0]]]}"
+        stages.append(design.stage(name, cells.take(group)))
+    if not any(stage.name == cohort and not stage.simple for stage in stages):
         return stages
+    alike = Learnt(tuned_like=cohort)
     return [
-        stage if stage.diagnosed or stage.simple else replace(stage, tuned_like=cohort)
+        stage if stage.name == cohort or stage.simple else replace(stage, gamma=alike, alpha=alike)
         for stage in stages
     ]
 
@@ -101,6 +106,13 @@ class Plan:
             start += len(of_cohort)
         order = np.argsort(np.concatenate(places))
         return Plan(design, cells, anticipation, universal, tuple(stages), tuple(served), order)
+
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """The stages that the diagnostics read: one for each cohort, if anything is fitted."""
+        cohorts = {_cohort_name(self.design, cells) for cells in self.cells}
+        names = [stage.name for stage in self.stages]
+        return tuple(name for name in names if name in cohorts or self.order is None)
 
     def answer(self, scores: Scores) -> CellsAnswer:
         cells = self._cohort_cells(scores)

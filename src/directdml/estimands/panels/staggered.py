@@ -142,7 +142,8 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
                 # Trends are assumed parallel within the subgroup, so its controls must be its own.
                 bind_subgroup=self.bind,
             ),
-            weights_of=[stage.diagnosed for stage in plan.stages].index(True),
+            weights_of=[stage.name for stage in plan.stages].index(plan.compared[0]),
+            compares=plan.compared,
         )
 
     def _read(self, study: Study) -> Adoption:
