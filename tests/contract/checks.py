@@ -113,7 +113,9 @@ def check_record_repeats_the_run(entry):
     names = "covariates riesz regressor method folds repeats cluster strata sample_weight missing"
     options = {name: settings[name] for name in [*names.split(), "random_state"]}
     estimand = _recorded_estimand(entry, question)
-    again = run(entry, table, estimand, outcome=question["outcome"], **options)
+    if entry.outcome == "y":
+        options["outcome"] = question["outcome"]
+    again = run(entry, table, estimand, **options)
     require_same(again.all_numbers, first.all_numbers, "Repeating the recorded run")
 
 

@@ -13,7 +13,7 @@ class Entry:
     Attributes
     ----------
     estimand
-        The question. Its outcome is the column `y`.
+        The question. Its `outcome` is the column `y`, or a ratio or a list that holds it.
     simulate
         Gives the table from a `People`: `people.table` with the study's own columns added. It may
         repeat a person's row, as a panel does. Whatever is assigned must come from
@@ -68,6 +68,7 @@ class Entry:
     zero_by_definition: tuple[str, ...] = ()
     split: Callable | None = None
     rows: int = 480
+    outcome: object = "y"
 
     def __post_init__(self):
         if self.textbook is None and not self.no_textbook:

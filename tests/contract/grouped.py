@@ -31,7 +31,7 @@ def check_fixed_effects(entry):
     """Groups of two and five are absorbed exactly. Groups of one, or the estimand, are refused."""
     table = usual_table(entry)
     if not entry.estimand.takes_fixed_effects:
-        with pytest.raises(dd.DataError, match=r"cannot use fixed_effects: \w+ is not a slope"):
+        with pytest.raises(dd.DataError, match=r"cannot use fixed_effects: \w+ is (not a|about a)"):
             run(entry, table, fixed_effects="g", **LINEAR)
         return
     with pytest.raises(dd.DataError, match="does not vary within the levels of 'person'"):

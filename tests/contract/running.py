@@ -79,7 +79,8 @@ def run(entry, table, estimand=None, convert=None, **options):
         frames = {k: v for k, v in vars(estimand).items() if isinstance(v, pd.DataFrame)}
         table = convert(table)
         estimand = replace(estimand, **{name: convert(frame) for name, frame in frames.items()})
-    options = {"outcome": "y", "covariates": COVARIATES, "repeats": 1, "n_jobs": 1} | options
+    usual = {"outcome": entry.outcome, "covariates": COVARIATES, "repeats": 1, "n_jobs": 1}
+    options = usual | options
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always", dd.Caution)
         warnings.filterwarnings("error", category=RuntimeWarning, module="directdml")
