@@ -21,6 +21,7 @@ from directdml.default.balancing import prior_rows
 from directdml.estimation.folds import Folds
 from directdml.inference.predictions import Predictions
 from directdml.models import constants
+from directdml.models.ridge import ridge_coefficients
 
 UNPENALISED = 1e-6
 
@@ -42,8 +43,8 @@ def added_share(predictions: Predictions, folds: Folds, widen: Predictor | None)
     weights, labels = problem.weight * predictions.weights, folds.label(problem)
     response = 0.0
     for fold in range(folds.count):
-        training = design.T * (problem.weight * problem.observed * (labels != fold))
-        coef = np.linalg.solve(training @ design + np.diag(ridge), training @ weights)
+        training = problem.weight * problem.observed * (labels != fold)
+        coef = ridge_coefficients(design, weights, training, ridge)
 
         def fit(x: Array, coef: Array = coef) -> Array:
             return np.asarray(coef[:n_arms] + (scaler(features(x)) @ coef[n_arms:])[:, None])

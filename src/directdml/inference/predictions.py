@@ -40,8 +40,6 @@ class Predictions:
     gamma: Array
     alpha: Array
     bias: Array | None = None
-    unseen_noise: Array | None = None
-    leverage_term: Array | None = None
     added_noise: Mapping[str, Array] = field(default_factory=dict)
     in_sample: bool = False
     leverage: Leverage | None = None

@@ -55,7 +55,6 @@ class RowScores:
     noise: Array
     residual: Array
     bias: Array | None = None
-    unseen_noise: Array | None = None
     added_noise: Mapping[str, Array] = field(default_factory=dict)
     in_sample: bool = False
     leverage: Leverage | None = None
