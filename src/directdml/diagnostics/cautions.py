@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from directdml.diagnostics.checks import interval_cautions
+from directdml.diagnostics.checks import BORROWED, interval_cautions
+from directdml.diagnostics.dependence import dependence_cautions
 from directdml.diagnostics.doses import step_cautions
 from directdml.diagnostics.leakage import leakage_cautions
 from directdml.diagnostics.weights import StageWeights, weight_cautions
@@ -75,9 +76,12 @@ def fit_cautions(fit: Fit, weights: list[StageWeights], method: str) -> list[Cau
             found += step_cautions(stage.rows.for_checks())
     found += leakage_cautions(fit.query, study.columns)
     if learners.named_riesz is not None:
-        found += learners.named_riesz.check(fit.query.stages[0].rows.tuning_sample)
+        found += learners.named_riesz.check(fit.query.stages[0].rows.for_checks())
     if method != "plug-in":
-        found += interval_cautions(answer.numbers)
+        # An estimand may have told of the same thing already, in its own terms.
+        told = {caution.code for caution in answer.cautions}
+        found += [c for c in interval_cautions(answer.numbers) if c.code not in told & {BORROWED}]
+        found += dependence_cautions(study, answer.numbers)
     if fit.capped_share >= MATERIAL_CAP:
         found.append(
             EstimationWarning(

@@ -9,9 +9,11 @@ import numpy as np
 
 from directdml.arrays.problem import Array
 from directdml.errors import Caution, EstimationWarning, listing
+from directdml.inference.components import SINGLE_CLUSTER, SINGLE_ROW
 from directdml.inference.influence import Influence
 
 FEW_DEGREES = 3
+BORROWED = "variance-borrowed"
 
 
 def caveat_cautions(numbers: Influence) -> list[Caution]:
@@ -58,11 +60,27 @@ def _few_degrees_cautions(numbers: Influence) -> list[Caution]:
     ]
 
 
+def _borrowing_cautions(numbers: Influence) -> list[Caution]:
+    cautions: list[Caution] = []
+    variances = numbers.variance_components
+    for name, unit in ((SINGLE_CLUSTER, "cluster"), (SINGLE_ROW, "row")):
+        if name in variances:
+            cautions.append(
+                EstimationWarning(
+                    f"{_subject(numbers, variances[name] > 0)} rests on one {unit} for a side of "
+                    f"its comparison. That {unit} borrows the variance of the others, so the "
+                    "confidence interval holds only if it is as noisy as they are.",
+                    code=BORROWED,
+                )
+            )
+    return cautions
+
+
 def _no_width_cautions(numbers: Influence) -> list[Caution]:
     """A number that is fixed by definition, as a base period's is, has no rows behind it."""
     errors = numbers.std_error
     largest = np.nanmax(np.r_[np.abs(numbers.estimate), errors], initial=0)
-    has_no_caveat = np.array([not own for own in numbers.caveats])
+    has_no_caveat = np.array([not caveats for caveats in numbers.caveats])
     unexplained = (errors <= 1e-12 * largest) & (numbers.counts > 0) & has_no_caveat
     if not unexplained.any():
         return []
@@ -77,4 +95,5 @@ def _no_width_cautions(numbers: Influence) -> list[Caution]:
 
 def interval_cautions(numbers: Influence) -> list[Caution]:
     """The caveats, too few clusters, and a confidence interval with no width."""
-    return caveat_cautions(numbers) + _few_degrees_cautions(numbers) + _no_width_cautions(numbers)
+    checks = (caveat_cautions, _borrowing_cautions, _few_degrees_cautions, _no_width_cautions)
+    return [caution for check in checks for caution in check(numbers)]

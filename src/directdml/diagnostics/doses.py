@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from directdml.arrays.problem import Array, Problem
-from directdml.arrays.rows import Rows
 from directdml.arrays.scaling import Scaler
-from directdml.arrays.splits import content_order
+from directdml.arrays.splits import content_order, random_rows
 from directdml.errors import Caution, EstimationWarning, OverlapWarning, listing
 from directdml.models.dose import DoseModel
 
@@ -74,15 +73,13 @@ def _linear_fit(rows: Problem, scaler: Scaler) -> tuple[Array, float]:
     return slopes, float(1 - slopes @ correlation[1:, 0])
 
 
-def _almost_fixed(rows: Rows) -> list[Caution]:
-    sample = rows.tuning_sample
-    scaler = Scaler.fit(sample.x, sample.weight)
-    if len(sample) <= 3 * sample.x.shape[1] or _linear_fit(sample, scaler)[1] > 2 * ALMOST_FIXED:
+def _almost_fixed(rows: Problem) -> list[Caution]:
+    if len(rows) <= 3 * rows.x.shape[1]:
         return []
-    slopes, left_over = _linear_fit(rows.for_checks(), scaler)
+    slopes, left_over = _linear_fit(rows, Scaler.fit(rows.x, rows.weight))
     if left_over >= ALMOST_FIXED:
         return []
-    dose, *covariates = sample.schema.names
+    dose, *covariates = rows.schema.names
     blamed = np.flatnonzero(np.abs(slopes) >= np.abs(slopes).max() / 3)
     return [
         OverlapWarning(
@@ -105,25 +102,24 @@ def _share_out_of_reach(model: DoseModel, rows: Problem) -> float:
     return float(is_beyond.mean())
 
 
-def _out_of_reach(rows: Rows) -> list[Caution]:
+def _out_of_reach(rows: Problem) -> list[Caution]:
     """A dose can lie well inside the table's range, and far outside that of similar rows."""
-    sample = training = rows.tuning_sample
-    if not any(term.moves and term.offset is None and term.coef.any() for term in sample.terms):
+    if not any(term.moves and term.offset is None and term.coef.any() for term in rows.terms):
         return []
-    if len(sample) > DOSE_MODEL_ROWS:
-        drawn = np.random.default_rng(0).permutation(content_order(sample))[:DOSE_MODEL_ROWS]
-        training = sample.take(np.sort(drawn))
+    training = rows
+    if len(rows) > DOSE_MODEL_ROWS:
+        training = rows.take(np.sort(content_order(rows)[random_rows(len(rows), DOSE_MODEL_ROWS)]))
     model = DoseModel.fit(training)
     columns = [1 + atom.column for product in model.selection.products for atom in product]
-    if not columns or _share_out_of_reach(model, sample) < OUT_OF_REACH / 2:
+    if not columns:
         return []
-    beyond = _share_out_of_reach(model, rows.for_checks())
+    beyond = _share_out_of_reach(model, rows)
     if beyond < OUT_OF_REACH:
         return []
-    blamed = dict.fromkeys(sample.schema.sources[j] for j in columns)
+    blamed = dict.fromkeys(rows.schema.sources[j] for j in columns)
     return [
         OverlapWarning(
-            f"No overlap: {listing(blamed)} leave {sample.schema.names[0]!r} so little room that "
+            f"No overlap: {listing(blamed)} leave {rows.schema.names[0]!r} so little room that "
             f"{beyond:.0%} of the doses asked about never occur in similar rows. The estimate is "
             "extrapolation, and its confidence interval does not hold. Ask about a smaller change, "
             "or leave out covariates that only set the dose.",
@@ -132,8 +128,8 @@ def _out_of_reach(rows: Rows) -> list[Caution]:
     ]
 
 
-def dose_overlap_cautions(rows: Rows) -> list[Caution]:
-    found = _outside_range(rows.for_checks())
-    if rows.layout.x.shape[1] > 1:
+def dose_overlap_cautions(rows: Problem) -> list[Caution]:
+    found = _outside_range(rows)
+    if rows.x.shape[1] > 1:
         found += _almost_fixed(rows) or _out_of_reach(rows)
     return found

@@ -76,10 +76,6 @@ def _refuse_constant_outcome(query: Query, column: Hashable) -> None:
     lowest, highest, subject = np.inf, -np.inf, f"The outcome {column!r}"
     for stage in query.stages:
         if stage.counts_events:
-            # An outcome that varies in a sample varies in the table, and that saves a pass.
-            low, high = _outcome_range(stage.rows.tuning_sample)
-            if low.min() < high.max():
-                return
             for low, high in stage.rows.blocks().each(_outcome_range):
                 lowest, highest = min(lowest, low.min()), max(highest, high.max())
             if lowest < highest:

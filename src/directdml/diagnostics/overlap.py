@@ -1,14 +1,12 @@
 """Overlap, or positivity: whether each arm has rows like all those of the target population.
 
-Each check asks whether a fault is large enough to matter, and larger than chance would give. On a
-large table the tuning sample picks out the covariates under suspicion, and every row then decides.
+Each check asks whether a fault is large enough to matter, and larger than chance would give.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,19 +14,14 @@ from scipy.special import gammaln
 
 from directdml.arrays.absorption import has_fixed_effects
 from directdml.arrays.problem import Array
-from directdml.arrays.scaling import Scaler
 from directdml.arrays.splits import design_effect, random_rows
-from directdml.compute.parts import InMemory
-from directdml.diagnostics.balance import GroupWeights, remaining_differences
+from directdml.diagnostics.balance import GroupWeights
 from directdml.diagnostics.levels import without_empty_levels
 from directdml.diagnostics.sizes import RowNamer
 from directdml.errors import Caution, OverlapWarning, listing
 from directdml.inference.predictions import Predictions
 from directdml.risk.points import Points
 from directdml.spelling import option
-
-EveryRow = Callable[[], Predictions]
-"""Gives the whole table's predictions, with any cap off. None stands for "the sample is all"."""
 
 MATERIAL_SHARE = 0.06
 """The share of the population that may lie beyond an arm's range, or in levels that lack it."""
@@ -46,8 +39,8 @@ LARGE_DIFFERENCE = 0.25
 """The standardised difference that may remain after weighting, beyond what chance gives."""
 RANGE_ROWS = 400
 """So many rows of an arm usually show that its range covers the population."""
-SUSPICION = 0.75
-"""A sample puts a covariate under suspicion at this share of each threshold."""
+GLARING_DIFFERENCE = 0.4
+"""Beyond this, the whole difference is set against chance, and not only its excess."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +79,12 @@ class Coverage:
         return self.points.mass > 0
 
     @cached_property
+    def some_rows(self) -> Array:
+        """A few of the arm's rows. What they have, the arm has, so they can only clear a column."""
+        rows = self.points.owner[self.in_arm]
+        return np.asarray(rows[random_rows(len(rows), RANGE_ROWS)])
+
+    @cached_property
     def population(self) -> Array:
         """Each point's share of the population."""
         return np.abs(self.points.coef) / np.abs(self.points.coef).sum()
@@ -109,36 +108,34 @@ def _surprise(n_outside: float, n_others: float, n_all: float) -> float:
     return log_ways(n_all) - log_ways(n_others)
 
 
-def _may_be_outside(arm: Coverage, strictness: float) -> Array:
+def _may_be_outside(arm: Coverage) -> Array:
     """The columns that a quick bound cannot clear: a few rows have a narrower range than all."""
     problem = arm.points.problem
     if len(arm.columns) < problem.x.shape[1] or any(term.moves for term in problem.terms):
         return arm.columns
-    own = arm.points.owner[arm.in_arm]
-    few = problem.x[own[random_rows(len(own), RANGE_ROWS)]]
+    few = problem.x[arm.some_rows]
     lowest, highest = few.min(axis=0), few.max(axis=0)
     n_outside = np.count_nonzero((problem.x < lowest) | (problem.x > highest), axis=0)
     largest_share = np.bincount(arm.points.owner, arm.population).max()
     material = np.where(lowest == highest, MATERIAL_CATEGORY, MATERIAL_SHARE)
-    return np.flatnonzero(n_outside * largest_share > strictness * material)
+    return np.flatnonzero(n_outside * largest_share > material)
 
 
-def _outside_range(arm: Coverage, strictness: float) -> Fault | None:
+def _outside_range(arm: Coverage) -> Fault | None:
     """Covariates whose values in the population go beyond anything seen in the arm."""
-    arm = replace(arm, columns=_may_be_outside(arm, strictness))
+    arm = replace(arm, columns=_may_be_outside(arm))
     if not len(arm.columns):
         return None
-    own = arm.x[arm.in_arm]
-    lowest, highest = own.min(axis=0), own.max(axis=0)
+    of_arm = arm.x[arm.in_arm]
+    lowest, highest = of_arm.min(axis=0), of_arm.max(axis=0)
     outside = (arm.x < lowest) | (arm.x > highest)
     shares = arm.population @ outside
     material = np.where(lowest == highest, MATERIAL_CATEGORY, MATERIAL_SHARE)
     unlikely = RARE + np.log(1 + arm.points.problem.x.shape[1])
     blamed = []
-    for j in np.flatnonzero(shares > strictness * material):
-        counts = np.array([outside[:, j].sum(), len(arm.x) - len(own), len(arm.x)])
-        # A sample has less evidence than the table, so there the share alone raises suspicion.
-        if strictness < 1 or _surprise(*counts / arm.rows_for_each_draw(outside[:, j])) > unlikely:
+    for j in np.flatnonzero(shares > material):
+        counts = np.array([outside[:, j].sum(), len(arm.x) - len(of_arm), len(arm.x)])
+        if _surprise(*counts / arm.rows_for_each_draw(outside[:, j])) > unlikely:
             blamed.append(j)
     if not blamed:
         return None
@@ -160,22 +157,24 @@ def _outside_range(arm: Coverage, strictness: float) -> Fault | None:
     )
 
 
-def _empty_levels(arm: Coverage, strictness: float) -> Fault | None:
+def _empty_levels(arm: Coverage) -> Fault | None:
     """A category whose many small levels lack the arm, more often than chance would have it.
 
     No single level of it is large enough for `_outside_range` to notice.
     """
     for source, columns in arm.points.problem.schema.columns_of_sources().items():
-        if len(columns) < MANY_LEVELS or not np.isin(columns, arm.columns).all():
+        if len(columns) < MANY_LEVELS:
             continue
-        levels = arm.x[:, np.searchsorted(arm.columns, columns)] > 0
+        if arm.points.problem.x[arm.some_rows][:, columns].any(axis=0).all():
+            continue
+        levels = replace(arm, columns=np.array(columns)).x > 0
         shares, empty = arm.population @ levels, ~levels[arm.in_arm].any(axis=0)
-        if shares @ empty <= strictness * MATERIAL_SHARE:
+        if shares @ empty <= MATERIAL_SHARE:
             continue
         draws = np.array([level.sum() / arm.rows_for_each_draw(level) for level in levels.T])
         chances = (1 - arm.in_arm.mean()) ** draws
         by_chance = shares @ chances + 3 * np.sqrt(shares**2 @ (chances * (1 - chances)))
-        if shares @ empty > strictness * min(by_chance, 0.5):
+        if shares @ empty > min(by_chance, 0.5):
             return Fault(
                 columns,
                 f"No overlap on {source!r}: {np.count_nonzero(empty & (shares > 0)):,} of its "
@@ -186,21 +185,21 @@ def _empty_levels(arm: Coverage, strictness: float) -> Fault | None:
     return None
 
 
-def _thin(at_stake: str, arm: Coverage, strictness: float) -> Fault | None:
+def _thin(arm: Coverage, at_stake: str) -> Fault | None:
     """A large share of the population that only a few heavy rows of the arm resemble."""
-    points, own = arm.points, np.flatnonzero(arm.in_arm)
+    points, of_arm = arm.points, np.flatnonzero(arm.in_arm)
     if has_fixed_effects(points.problem):
         # Within levels, α in the arm that a row did not have is not the weight it would get there.
         return None
     size = np.abs(arm.alpha) * points.mass.sum() / np.abs(points.coef).sum()
-    if arm.population @ (size > HEAVY) < strictness * THIN_SHARE:
+    if arm.population @ (size > HEAVY) < THIN_SHARE:
         return None
-    heaviest = own[np.argsort(-size[own])]
-    is_rare = size > max(HEAVY, size[heaviest[min(FEW_HEAVY, len(own) - 1)]])
-    if arm.population @ is_rare < strictness * THIN_SHARE:
+    heaviest = of_arm[np.argsort(-size[of_arm])]
+    is_rare = size > max(HEAVY, size[heaviest[min(FEW_HEAVY, len(of_arm) - 1)]])
+    if arm.population @ is_rare < THIN_SHARE:
         return None
     spread = arm.x.std(axis=0)
-    differences = np.abs(arm.x[is_rare].mean(axis=0) - arm.x[own].mean(axis=0))
+    differences = np.abs(arm.x[is_rare].mean(axis=0) - arm.x[of_arm].mean(axis=0))
     differences /= np.where(spread > 0, spread, 1.0)
     places = np.argsort(-differences)[:3]
     places = places[differences[places] >= differences.max() / 2]
@@ -213,42 +212,27 @@ def _thin(at_stake: str, arm: Coverage, strictness: float) -> Fault | None:
     )
 
 
-def _arms(predictions: Predictions, name_rows: RowNamer, of_what: str = "") -> dict[int, Coverage]:
+def _arms(predictions: Predictions, name_rows: RowNamer, of_what: str) -> dict[int, Coverage]:
     """The arms whose weights are learnt, and stand for a population."""
     predictions = without_empty_levels(predictions)
-    problem, found = predictions.problem, {}
+    problem, coverages = predictions.problem, {}
     points, columns = Points.of(problem), np.arange(problem.x.shape[1])
     for a in problem.learnt:
-        arm, own = problem.arms[a], points.take(points.arm == a)
+        arm, of_arm = problem.arms[a], points.take(points.arm == a)
         where = f"among {arm.label} rows" if len(problem.arms) == 1 else f"in the arm {arm.label!r}"
-        if arm.sign and own.coef.any() and own.mass.any():
-            alpha = own.pick(predictions.alpha)
-            found[a] = Coverage(own, alpha, columns, where + of_what, name_rows)
-    return found
+        if arm.sign and of_arm.coef.any() and of_arm.mass.any():
+            alpha = of_arm.pick(predictions.alpha)
+            coverages[a] = Coverage(of_arm, alpha, columns, where + of_what, name_rows)
+    return coverages
 
 
 def arm_cautions(
-    sample: Predictions, every_row: EveryRow | None, name_rows: RowNamer, advice: str, at_stake: str
+    predictions: Predictions, name_rows: RowNamer, advice: str, at_stake: str, is_sample: bool
 ) -> list[Caution]:
     """For a stage that has covariates. `advice` says what to do about poor overlap."""
-
-    @cache
-    def whole_arms(of_table: EveryRow) -> dict[int, Coverage]:
-        table = of_table()
-        is_sample = len(table.problem) == len(sample.problem)
-        return _arms(table, name_rows, " of a random sample" if is_sample else "")
-
-    def confirmed(check: Callable[[Coverage, float], Fault | None], a: int) -> Fault | None:
-        if every_row is None:
-            return check(sampled_arms[a], 1.0)
-        if (suspected := check(sampled_arms[a], SUSPICION)) is None:
-            return None
-        return check(replace(whole_arms(every_row)[a], columns=np.sort(suspected.columns)), 1.0)
-
-    sampled_arms, faults = _arms(sample, name_rows), []
-    for a in sampled_arms:
-        faults.append(confirmed(_empty_levels, a) or confirmed(_outside_range, a))
-        faults.append(confirmed(partial(_thin, at_stake), a))
+    faults: list[Fault | None] = []
+    for arm in _arms(predictions, name_rows, " of a random sample" if is_sample else "").values():
+        faults += [_empty_levels(arm) or _outside_range(arm), _thin(arm, at_stake)]
     return [
         OverlapWarning(f"{f.message} {f.advice or advice}", code="poor-overlap")
         for f in faults
@@ -257,20 +241,24 @@ def arm_cautions(
 
 
 def imbalance_cautions(
-    sample: Predictions, every_row: EveryRow | None, groups: GroupWeights
+    predictions: Predictions, differences: Array, groups: GroupWeights, may_be_randomised: bool
 ) -> list[Caution]:
-    """Imbalance that is both large, and more than the weighted rows would show by chance."""
-    problem, predictions = sample.problem, sample
-    scaler, first = Scaler.fit(problem.x, problem.weight), int(problem.schema.dosed)
-    differences = np.abs(remaining_differences(InMemory([predictions]), groups, scaler))
-    if every_row is not None and np.any(differences[first:] > SUSPICION * LARGE_DIFFERENCE):
-        predictions = every_row()
-        differences = np.abs(remaining_differences(InMemory([predictions]), groups, scaler))
-    excess = differences - LARGE_DIFFERENCE
-    large = [j for j in np.argsort(-excess) if j >= first and excess[j] > 0]
+    """Standardised `differences` that are large, and more than chance would leave.
+
+    Where the groups cannot have been drawn by lot, few clusters are no excuse for a glaring one.
+    """
+    problem, differences = predictions.problem, np.abs(differences)
     # The largest of many normal draws lies about this many standard deviations out.
-    reach = np.sqrt(2 * np.log(1 + len(differences)))
-    blamed = [j for j in large if excess[j] > reach * _chance_difference(predictions, groups, j)]
+    reach, blamed = np.sqrt(2 * np.log(1 + len(differences))), []
+    for j in np.argsort(-differences):
+        excess = differences[j] - LARGE_DIFFERENCE
+        if j < int(problem.schema.dosed) or not excess > 0:
+            continue
+        of_rows, of_clusters = _chance_differences(predictions, groups, j)
+        chance = of_clusters if may_be_randomised else of_rows
+        is_glaring = differences[j] > max(GLARING_DIFFERENCE, (reach + 1) * chance)
+        if is_glaring or excess > reach * of_clusters:
+            blamed.append(j)
     if not blamed:
         return []
     return [
@@ -283,11 +271,14 @@ def imbalance_cautions(
     ]
 
 
-def _chance_difference(predictions: Predictions, groups: GroupWeights, column: int) -> float:
-    """The standard deviation of a standardised difference between groups that are in fact alike."""
+def _chance_differences(
+    predictions: Predictions, groups: GroupWeights, column: int
+) -> tuple[float, float]:
+    """The sd of a standardised difference if rows were assigned by lot, and if clusters were."""
     problem, sets = predictions.problem, groups(predictions)
     first, second = np.sum([weights[2:] for _, weights in sets], axis=0)
     shares = first / first.sum() - second / second.sum()
     values = problem.x[:, column] - problem.mean(problem.x[:, column])
     clustering = design_effect(shares * values, problem.cluster)
-    return float(np.sqrt(clustering * np.sum(shares**2)))
+    of_rows = float(np.linalg.norm(shares))
+    return of_rows, float(np.sqrt(clustering) * of_rows)

@@ -58,18 +58,23 @@ def _kind_of_caution(layout: Problem) -> type[Caution]:
 
 
 def _clusters_in(arms: list[int], part: Problem) -> Array:
+    """Enough of a part's clusters to tell whether the table has few."""
     assert part.cluster is not None
-    return np.asarray(pd.unique(part.cluster[part.observed & np.isin(part.arm, arms)]))
+    return np.asarray(
+        pd.unique(part.cluster[part.observed & np.isin(part.arm, arms)])[:FEW_CLUSTERS]
+    )
 
 
 def _count_clusters(rows: Rows, arms: list[int]) -> float:
-    """The count is exact if it is small. If a sample has enough clusters, so has the table."""
+    """The count is exact if it is small."""
     if rows.layout.cluster is None:
         return np.inf
-    found = _clusters_in(arms, rows.tuning_sample)
-    if len(found) < FEW_CLUSTERS and not rows.complete:
-        found = pd.unique(np.concatenate(rows.blocks().each(partial(_clusters_in, arms))))
-    return len(found)
+    return len(pd.unique(np.concatenate(rows.blocks().each(partial(_clusters_in, arms)))))
+
+
+def _rows_outside(arms: list[int], part: Problem) -> int:
+    is_member = np.isin(part.arm, arms) & (part.observed | part.missing_outcome)
+    return int(np.count_nonzero(~is_member))
 
 
 def few_clusters_cautions(rows: Rows, groups: Groups) -> list[Caution]:
@@ -77,12 +82,11 @@ def few_clusters_cautions(rows: Rows, groups: Groups) -> list[Caution]:
     name = min(counts, key=counts.__getitem__)
     if counts[name] >= FEW_CLUSTERS:
         return []
-    sample = rows.tuning_sample
-    is_member = np.isin(sample.arm, groups[name]) & (sample.observed | sample.missing_outcome)
-    where = "" if is_member.all() else f" in the group {name!r}"
+    has_others = rows.total(partial(_rows_outside, groups[name])) > 0
+    where = f" in the group {name!r}" if has_others else ""
     reason = "The confidence interval holds only if the clusters' errors are close to normal."
     if counts[name] == 1:
-        reason = "The table cannot show how much such clusters vary."
+        reason = "Its own rows cannot show how much such clusters vary."
     clusters = count(int(counts[name]), "cluster")
     return [
         EstimationWarning(

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from directdml.arrays.problem import Array, Problem
 from directdml.arrays.rows import Rows
+from directdml.arrays.scaling import Scaler
 from directdml.compute.parts import Parts
 from directdml.diagnostics import sizes
 from directdml.diagnostics.balance import (
@@ -19,6 +20,7 @@ from directdml.diagnostics.balance import (
     balance_table,
     group_weights,
     is_compared_by_arm,
+    remaining_differences,
     stands_alone,
 )
 from directdml.diagnostics.doses import dose_overlap_cautions
@@ -29,6 +31,7 @@ from directdml.estimation.fit import Fit
 from directdml.inference.predictions import Predictions, Scorer
 from directdml.spelling import call
 from directdml.study.admission import complete_rows
+from directdml.study.estimand import PARALLEL_TRENDS
 from directdml.study.sources import Given
 from directdml.study.stage import Stage
 from directdml.study.study import Study
@@ -37,6 +40,17 @@ from directdml.tables.frames import name_rows
 
 RowValues = Callable[[Problem], Array]
 MOST_CAUTIONS_OF_A_KIND = 2
+GRID_POINTS = 10_000
+"""The quantiles at which two distributions are compared. A KS statistic is then right to 0.0001."""
+
+
+def _evenly_spaced(rows: Problem, in_order: bool) -> Problem:
+    """A few values of each column, at evenly spaced ranks if they are put `in_order` first."""
+    step = max(1, len(rows) // GRID_POINTS)
+    spaced = rows.take(slice(None, None, step))
+    if step == 1 or not in_order or not rows.x.shape[1]:
+        return spaced
+    return replace(spaced, x=np.column_stack([np.sort(column)[::step] for column in rows.x.T]))
 
 
 def _aligned(
@@ -68,6 +82,7 @@ class StageWeights:
     """One stage with α at each of its rows. The main stage is the one that stands for the fit.
 
     `is_average_effect` says that the ATO would answer the same question where the arms overlap.
+    `may_be_randomised` is False for a difference in differences.
     """
 
     study: Study
@@ -76,6 +91,7 @@ class StageWeights:
     scorer: Scorer
     is_main: bool = True
     is_average_effect: bool = False
+    may_be_randomised: bool = True
     at_stake: str = "confidence interval"
     """What a caution says may mislead. Weights with no outcome have no confidence interval."""
 
@@ -91,8 +107,14 @@ class StageWeights:
         return list(self.stage.functional.shown_order or by_sign)
 
     @cached_property
+    def checked(self) -> Problem:
+        """Every row. Only a table too large to gather from Dask gives a random sample."""
+        return self.rows.for_checks()
+
+    @property
     def sample(self) -> Predictions:
-        return self.scorer(self.rows.tuning_sample)
+        """The predictions of those same rows."""
+        return self.scorer(self.checked)
 
     def series(self, name: str, values: RowValues) -> pd.Series:
         """One value for each input row. On Dask it stays lazy."""
@@ -108,15 +130,16 @@ class StageWeights:
     @cached_property
     def _comparisons(self) -> dict[str | None, GroupWeights]:
         """The pairs of groups that should be alike. If there are several, each is one arm's."""
-        sample, names = self.rows.tuning_sample, self.stage.arm_names
-        if is_compared_by_arm(sample):
+        names = self.stage.arm_names
+        if is_compared_by_arm(self.checked):
             return {names[a]: partial(arm_weights, a) for a in self.shown_arms}
-        return {None: group_weights(sample)}
+        return {None: group_weights(self.checked)}
 
     def balance(self, shapes: bool = True) -> dict[str | None, pd.DataFrame]:
         """One table, or else one for each arm."""
+        grid = _evenly_spaced(self.checked, in_order=shapes)
         return {
-            arm: balance_table(self.predictions, self.rows.tuning_sample, groups, shapes)
+            arm: balance_table(self.predictions, grid, groups, shapes)
             for arm, groups in self._comparisons.items()
         }
 
@@ -141,26 +164,30 @@ class StageWeights:
             return {"weighted rows": layout.active}
         return {names[a]: [a] for a in self.shown_arms}
 
-    def _every_row(self) -> Predictions:
-        return self.scorer(self.rows.for_checks()).without_cap()
-
     def _overlap_cautions(self) -> list[Caution]:
         """The plainest sign of poor overlap, since the others follow from it."""
         layout, namer = self.rows.layout, partial(name_rows, self.study.row_labels)
-        found = dose_overlap_cautions(self.rows) if layout.schema.dosed else []
+        found = dose_overlap_cautions(self.checked) if layout.schema.dosed else []
         dominant = sizes.dominant_row_cautions(self.rows, self._tallies, namer, self.at_stake)
         if layout.x.shape[1] <= layout.schema.dosed:
             return found or dominant
         advice = "Consider keeping only the rows where the groups overlap."
         if self.is_average_effect:
             advice = f"{call('ATO')} asks only about the rows where both arms occur."
-        sample = self.sample.without_cap()
-        every_row = None if self.rows.complete else cache(self._every_row)
-        found += arm_cautions(sample, every_row, namer, advice, self.at_stake)
-        if found or dominant:
-            return found or dominant
-        compared = self._comparisons.values()
-        return [c for groups in compared for c in imbalance_cautions(sample, every_row, groups)]
+        predictions = self.sample.without_cap()
+        is_sample = len(self.checked) < self.rows.sizes.sum()
+        found += arm_cautions(predictions, namer, advice, self.at_stake, is_sample)
+        return found or dominant or self._imbalance_cautions(predictions)
+
+    def _imbalance_cautions(self, checked: Predictions) -> list[Caution]:
+        """The differences are summed over every row, on Dask too."""
+        grid, cautions = _evenly_spaced(self.checked, in_order=False), list[Caution]()
+        scaler = Scaler.fit(grid.x, grid.weight)
+        uncapped = self.predictions.map(Predictions.without_cap)
+        for groups in self._comparisons.values():
+            differences = remaining_differences(uncapped, groups, scaler)
+            cautions += imbalance_cautions(checked, differences, groups, self.may_be_randomised)
+        return cautions
 
     def cautions(self, n_stages: int) -> dict[str, list[Caution]]:
         """By their kind. Every stage that compares people gets these same checks."""
@@ -179,9 +206,9 @@ class StageWeights:
 
 def _is_average_effect(fit: Fit) -> bool:
     """Whether the answer is a difference between the mean outcomes of a table's only two arms."""
-    sample = fit.stage.rows.tuning_sample
-    has_two_arms = len(sample.arms) == 2 and sample.contrasted_arms is not None
-    return fit.query.is_one_functional and has_two_arms and sample.baseline is None
+    layout = fit.stage.rows.layout
+    has_two_arms = len(layout.arms) == 2 and layout.contrasted_arms is not None
+    return fit.query.is_one_functional and has_two_arms and layout.baseline is None
 
 
 def stage_weights(fit: Fit) -> list[StageWeights]:
@@ -195,6 +222,7 @@ def stage_weights(fit: Fit) -> list[StageWeights]:
             fit.average(stage),
             stage is fit.stage,
             average_effect,
+            PARALLEL_TRENDS[0] not in fit.query.description.assumptions,
         )
         for stage in fit.query.compared
     ]
