@@ -191,7 +191,8 @@ class Curves:
         sign, each_time = -1.0 if self.as_survival else 1.0, np.eye(len(curves.times))
         both = Influence.join([risk.at_times for risk in risks.values()])
         numbers = both.linear(sign * np.hstack([each_time, -each_time])).within(-1, 1)
-        parts = {}
+        arms = {role: curves._as_reported(risk.at_times) for role, risk in risks.items()}
+        parts: dict[str, Influence | dict[str, Influence]] = {"arms": arms}
         if curves.times == self.times:  # An area up to an earlier time is another quantity.
             areas = Influence.join([risk.area for risk in risks.values()])
             parts["restricted_mean"] = areas.linear(np.array([[sign, -sign]]))
