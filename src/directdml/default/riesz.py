@@ -23,9 +23,9 @@ from directdml.models.selection import select
 from directdml.models.terms import union
 from directdml.models.wide import is_wide
 from directdml.risk.blending import BlendedDual, risks_and_shares
+from directdml.risk.continuation import Continuation
 from directdml.risk.divergences.generators import generator_for
 from directdml.risk.fitting import LinearFit
-from directdml.risk.linear import Choice
 from directdml.risk.points import Points
 from directdml.risk.representer import Representer
 
@@ -50,31 +50,42 @@ def _ridge_basis(sample: Problem) -> Basis:
 
 
 class _Ridge(Candidate):
-    """A ridge on the columns, whose basis and penalty are chosen once, on the whole table."""
+    """A ridge on the columns, whose basis and penalties are chosen once, on the whole table.
 
-    def __init__(self, basis: Basis | None = None, choices: Sequence[Choice] = ()) -> None:
+    In a wide table a Hessian is dear, so the folds continue from the whole table's fit, `start`.
+    """
+
+    def __init__(
+        self,
+        basis: Basis | None = None,
+        penalties: Sequence[float] = (),
+        start: Continuation | None = None,
+    ) -> None:
         self.basis = basis
-        self.choices = choices
+        self.penalties = penalties
+        self.start = start
 
     def _fit(self, rows: Rows) -> LinearFit:
         sample = rows.tuning_sample
         # A fold may lack the few missing outcomes for which each arm was given its own penalty.
-        by_arm = _by_arm(sample) or len(self.choices) > 1
+        by_arm = _by_arm(sample) or len(self.penalties) > 1
         basis = self.basis or _ridge_basis(sample)
         return LinearFit(rows, basis, self.generator_for(sample), by_arm=by_arm)
 
     def tuned(self, rows: Rows, rng: np.random.Generator) -> RieszLearner:
         fit = self._fit(rows)
-        return _Ridge(fit.basis, fit.choose("cv", rng))
+        choices = fit.choose("cv", rng)
+        # A continuation works out its features at every step, which components make too slow.
+        continues = is_wide(*rows.tuning_sample.x.shape) and not fit.basis.prescaled
+        start = fit.continuation(choices) if continues else None
+        return _Ridge(fit.basis, [choice.penalty for choice in choices], start)
 
     def learn(self, rows: Rows, rng: np.random.Generator) -> Representer:
-        fit, choices = self._fit(rows), []
-        for constant, tuned in zip(fit.fixed(0.0), self.choices, strict=True):
-            # In a wide table each Newton step is dear, and the whole table's fit saves a few.
-            is_near = (
-                is_wide(*rows.tuning_sample.x.shape) and tuned.theta.size == constant.theta.size
-            )
-            choices.append(Choice(tuned.penalty, 0.0, tuned.theta if is_near else constant.theta))
+        if self.start is not None and (continued := self.start.fit(rows)) is not None:
+            return continued.confined(rows.tuning_sample)
+        fit = self._fit(rows)
+        pairs = zip(fit.fixed(0.0), self.penalties, strict=True)
+        choices = [choice._replace(penalty=penalty, risk=0.0) for choice, penalty in pairs]
         return fit.solve(choices, constants.RIESZ_TOLERANCE).confined(rows.tuning_sample)
 
 

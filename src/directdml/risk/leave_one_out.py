@@ -8,6 +8,7 @@ cross-validation needs a fit for each fold.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.blas import strmm
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csr_array
 
@@ -19,6 +20,8 @@ from directdml.risk.points import Points
 
 FIRST_TRIED = 5
 """The place in the grid at which the search starts. The best penalty is seldom larger."""
+FIRST_TRIED_IF_CROWDED, CROWDED_ROWS_PER_FEATURE = 3, 10
+"""With so few rows for each feature it is about ten times as large, and each fit is dear."""
 
 
 def _moves(points: Points, whitened: Array, slope: Array, curvature: Array) -> Array:
@@ -32,8 +35,8 @@ def _moves(points: Points, whitened: Array, slope: Array, curvature: Array) -> A
         leverage = np.einsum("ij,ij->i", whitened, whitened)
         return np.asarray(leverage * slope / np.maximum(1 - leverage * curvature, 1e-6))
     places, shape = (points.owner, np.arange(len(points))), (n_rows, len(points))
-    gradients = csr_array((slope, places), shape) @ whitened
-    observed = csr_array((np.sqrt(curvature), places), shape) @ whitened
+    gradients = csr_array((slope.astype(whitened.dtype), places), shape) @ whitened
+    observed = csr_array((np.sqrt(curvature).astype(whitened.dtype), places), shape) @ whitened
     leverage = np.einsum("ij,ij->i", observed, observed)
     along = np.einsum("ij,ij->i", observed, gradients) / np.maximum(1 - leverage, 1e-6)
     steps = gradients + along[:, None] * observed
@@ -47,7 +50,8 @@ def _held_out_risk(
     if failed:
         return np.inf
     _, slope, curvature = points.derivatives(generator, v)
-    whitened = (dtrtri(factor, lower=True)[0].astype(matrix.dtype) @ matrix.T).T
+    whitener = dtrtri(factor, lower=True)[0].astype(matrix.dtype)
+    whitened = strmm(1.0, whitener, matrix.T, lower=True).T
     return points.risk(generator, v + _moves(points, whitened, slope, curvature))
 
 
@@ -58,7 +62,7 @@ def leave_one_out(
     tried: dict[int, Choice] = {}
     hessians: dict[int, Array] = {}
     # Leverages need few digits, and single precision halves the time of their product.
-    rounded = matrix.astype(np.float32)
+    rounded = np.ascontiguousarray(matrix, np.float32)
 
     def fit(place: int, nearby: int) -> None:
         penalty = Penalty.of(penalised, grid[place])
@@ -73,7 +77,8 @@ def leave_one_out(
         held_out = _held_out_risk(points, risk.generator, rounded, matrix @ theta, with_ridge)
         tried[place] = Choice(float(grid[place]), held_out, theta)
 
-    best = FIRST_TRIED
+    is_crowded = len(points.problem) < CROWDED_ROWS_PER_FEATURE * len(start)
+    best = FIRST_TRIED_IF_CROWDED if is_crowded and risk.costly else FIRST_TRIED
     fit(best, best)
     for direction in (1, -1):
         while 0 <= best + direction < len(grid) and best + direction not in tried:

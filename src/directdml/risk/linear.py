@@ -10,6 +10,7 @@ import numpy as np
 
 from directdml.arrays.problem import Array, Problem
 from directdml.arrays.scaling import Scaler
+from directdml.models.wide import is_wide
 from directdml.risk.divergences.base import Generator
 from directdml.risk.newton import Objective, Penalty, minimise
 from directdml.risk.points import Points
@@ -74,7 +75,7 @@ def layout(problem: Problem, by_arm: bool, logistic: bool) -> list[Block]:
 class LinearRisk:
     """Σ mass·g*(Aθ) − bᵀθ. Counterfactual points enter only through b, the mean of m(W, Φ)."""
 
-    costly, reach = False, 1e3
+    reach = 1e3
 
     def __init__(
         self,
@@ -91,6 +92,7 @@ class LinearRisk:
         # Observed points come first, so they can usually be had without a copy.
         come_first = len(seen) > 0 and seen[-1] == len(seen) - 1
         self.matrix = matrix[: len(seen)] if come_first else matrix[seen]
+        self.costly = is_wide(*self.matrix.shape)
         self.mass = (points.mass * share)[seen]
         self.sign, self.floor = points.sign[seen], points.floor[seen]
         self.scale = float(np.abs(self.target).max())
