@@ -1,30 +1,20 @@
-"""Switch off each of the default's candidates and steps in turn, on the same draws and folds.
-
-The library has no such switches, so each is a patch. A variant refits only the function that its
-patch touches, and takes the folds' other fits from the full default.
-"""
+"""Switch off each part of the default's recipe in turn, on the same draws and folds."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy import average_effects as accuracy
 from benchmarks.designs import public
-from benchmarks.designs.simulated import Binary, Draw
+from benchmarks.designs.simulated import Binary
 from benchmarks.harness.stored import OURS, Row, run_draws
 from benchmarks.harness.tables import publish
-from directdml.default import recipe, riesz
-from directdml.estimation.learners import Training
-from directdml.models.selection import select
+from directdml.default.switches import Recipe, following
 
 DRAWS = 20
 FEWER_DRAWS = {"large": 3, "acic": 5}
@@ -64,93 +54,7 @@ SINGLE_INDEX = {
 """Outcomes that are a curve in a sum of covariates, which the accuracy suite's designs lack."""
 
 
-@dataclass(frozen=True)
-class Variant:
-    """`dropped` is a function and a candidate that leaves its blend. `refits` is a function."""
-
-    dropped: tuple[str, str] | None = None
-    patches: dict[str, object] = field(default_factory=dict)
-    refits: str | None = None
-
-
-def _without(name: str, rows: Any, original: Any = riesz.linear_candidates) -> Any:
-    members = original(rows)
-    return {key: member for key, member in members.items() if key != name} or members
-
-
-def _without_riesz(name: str) -> Variant:
-    patches: dict[str, object] = {"default.riesz.linear_candidates": partial(_without, name)}
-    return Variant(patches=patches, refits="riesz")
-
-
-def _on_outcome(target: str, replacement: object) -> Variant:
-    return Variant(patches={target: replacement}, refits="outcome")
-
-
-def _on_last_steps(target: str, replacement: object) -> Variant:
-    return Variant(patches={target: replacement})
-
-
-VARIANTS = {
-    FULL: Variant(),
-    "γ: ridge": Variant(("outcome", "ridge")),
-    "γ: selected terms": _on_outcome("default.outcome.select", partial(select, most_terms=0)),
-    "γ: screening": _on_outcome("models.selection.leads", lambda *_: []),
-    "γ: curves": _on_outcome("models.constants.MOST_CURVES", 0),
-    "γ: kernel": Variant(("outcome", "kernel")),
-    "γ: boosting": Variant(("outcome", "boosting")),
-    "γ: exponential": Variant(("outcome", "exponential")),
-    "γ: logistic": Variant(("outcome", "logistic")),
-    "γ: propensity feature": _on_outcome("default.outcome.propensity_features", lambda _: None),
-    "γ: trial fit": _on_outcome("default.outcome.after_trial", lambda candidates, *_: candidates),
-    "α: ridge": _without_riesz("ridge"),
-    "α: sparse": _without_riesz("sparse"),
-    "α: boosting": Variant(("riesz", "boosting")),
-    "tilt on the covariates": _on_last_steps(
-        "default.balancing.prior_rows", lambda _, u: np.full(u.shape[1], 100.0 * len(u))
-    ),
-    "tilt on γ̂": _on_last_steps("models.constants.OUTCOME_PRIOR_ROWS", 1e9),
-    "balance tolerance": _on_last_steps("models.constants.BALANCE_TOLERANCE", np.inf),
-    "weight cap": _on_last_steps("default.capping.choose_limits", lambda _: None),
-    "covariance between folds": _on_last_steps("default.fold_covariance.added_share", lambda *_: 0),
-    "allowance for bias": _on_last_steps("default.remainder.unlearnt_share", lambda *_: 0.0),
-}  # fmt: skip
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Reused(Training):
-    """Gives the folds' fits that are in `store`, fitting them first if it is empty."""
-
-    store: list[Any]
-    original: Training | None
-    dropped: str | None
-
-    def jobs(self, folds: Any, seed: int) -> list[Callable[[], Any]]:
-        if self.original is not None:
-            self.store.extend(job() for job in self.original.jobs(folds, seed))
-        kept = [{k: v for k, v in each.items() if k != self.dropped} for each in self.store]
-        return [partial(dict, models) for models in kept]
-
-
-def _reusing(
-    learner: Any, store: list[Any], dropped: str | None, rows: Any, *rest: Any
-) -> Training:
-    original = None if store else learner(rows, *rest)
-    return _Reused(rows, None, store=store, original=original, dropped=dropped)
-
-
-def _fit(draw: Draw, seed: int, variant: Variant, stores: dict[str, list[Any]]) -> Any:
-    with ExitStack() as stack:
-        for kind, store in stores.items():
-            name = f"automatic_{kind}"
-            dropped = variant.dropped[1] if variant.dropped and variant.dropped[0] == kind else None
-            own = [] if kind == variant.refits else store
-            learner = partial(_reusing, getattr(recipe, name), own, dropped)
-            stack.enter_context(patch.object(recipe, name, learner))
-        unread = {"default.remainder.leftover_cautions": lambda _: []}
-        for target, replacement in (variant.patches | unread).items():
-            stack.enter_context(patch(f"directdml.{target}", replacement))
-        return accuracy.default(draw, seed, repeats=1, n_jobs=1)
+VARIANTS = {FULL: Recipe()} | {part.name: Recipe(**{part.name: False}) for part in fields(Recipe)}
 
 
 def _one(data: Path | None, design: str, method: str, index: int) -> Row:
@@ -160,15 +64,9 @@ def _one(data: Path | None, design: str, method: str, index: int) -> Row:
         else accuracy.load(design, index, data)
     )
     row: Row = {}
-    stores: dict[str, list[Any]] = {"outcome": [], "riesz": []}
-    shares = pd.Series()
-    for name, variant in VARIANTS.items():
-        if variant.dropped is not None and not shares.get(variant.dropped, 0.0):
-            row[name] = row[FULL]
-            continue
-        result = _fit(draw, index, variant, stores)
-        if name == FULL:
-            shares = result.learners["share"]
+    for name, recipe in VARIANTS.items():
+        with following(recipe):
+            result = accuracy.default(draw, index, repeats=1, n_jobs=1)
         reach = result.conf_int()[1] - result.estimate
         imbalance = result.balance().smd_after.abs().max() if draw.estimand != "ame" else 0.0
         row[name] = [float(f"{v:.4g}") for v in (result.estimate - draw.truth, reach, imbalance)]
@@ -201,15 +99,15 @@ def table(draws: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def run(quick: bool, data: Path | None = None) -> None:
+def run(quick: bool, data: Path | None = None, draws: int = DRAWS) -> None:
     designs = [*accuracy.SIMULATED, *SINGLE_INDEX, "acic", "ihdp"]
     jobs = [
         (design, OURS, index)
-        for index in range(2 if quick else DRAWS)
+        for index in range(2 if quick else draws)
         for design in (["small"] if quick else designs)
-        if index < FEWER_DRAWS.get(design, DRAWS) and (data or design not in public.FROM_FOLDER)
+        if index < FEWER_DRAWS.get(design, draws) and (data or design not in public.FROM_FOLDER)
     ]
-    draws = run_draws("ablation", partial(_one, data), jobs, quick)
-    if "failed" in draws:
-        raise RuntimeError(f"Some variants could not be fitted: {set(draws.failed.dropna())}")
-    publish("ablation", table(draws), quick)
+    results = run_draws("ablation", partial(_one, data), jobs, quick)
+    if "failed" in results:
+        raise RuntimeError(f"Some variants could not be fitted: {set(results.failed.dropna())}")
+    publish("ablation", table(results), quick)
