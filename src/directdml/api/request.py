@@ -33,6 +33,7 @@ from directdml.learners.riesz.linear import LinearRiesz
 from directdml.spelling import argument, call, option
 from directdml.study.estimand import Estimand, Query, study_for
 from directdml.study.randomisation import as_randomised
+from directdml.study.single_cluster import unsplit_if_an_arm_is_one_cluster
 from directdml.study.sources import Learnt
 from directdml.study.stacked import stacked_notices
 from directdml.study.study import Study
@@ -183,6 +184,8 @@ class Request:
         query = estimand.bind(study)
         _refuse_meaningless(self.estimand, query, self.method, self.weighting)
         query = _simple_if_unadjusted(study, _with_bounds(study, query, self.outcome_bounds))
+        if fold_count(self.folds) != 1:
+            query = unsplit_if_an_arm_is_one_cluster(study, query)
         if not _learns_alpha(query):
             study.notices.extend(_unused_riesz_cautions(self.estimand, self._riesz_learner))
         if isinstance(self._riesz_learner, KnownPropensity):

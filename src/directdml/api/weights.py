@@ -109,5 +109,5 @@ def balancing_weights(
             LINEAR.with_riesz(learner, type(learner).__name__),
             n_jobs=n_jobs,
         )
-        cautions = [*fit.cautions, *learner.check(learnt.tuning_sample)]
+        cautions = [*fit.cautions, *learner.check(learnt)]
         return checked_weights(stage_weights(fit), query.description, cautions, n_jobs)

@@ -1,7 +1,7 @@
 """The rows from which a function is learnt, in memory or spread over Dask's workers.
 
 `total` and `gather` see every row. A sample has to be asked for by name: `tuning_sample`, from
-which bases, penalties and starting values come, or `sample`. On Dask, `for_checks` is a sample too.
+which bases, penalties and starting values come, or `sample`. No check may use either.
 Final coefficients come from exact sums, so one solver serves a table of any size.
 """
 
@@ -23,6 +23,8 @@ Mask = Callable[[Problem], Array]
 TUNING_ROWS = 6000
 """About the most rows that the tuning sample takes from each arm or sample."""
 PART_CELLS = 2**22
+GATHERED_CELLS, GATHERED_WIDTH = 2**22, 12
+"""The most values that a check gathers of an arm, and those of a row beside its regressors."""
 
 
 def _stratum_sizes(n_strata: int, part: Problem) -> Array:
@@ -148,8 +150,14 @@ class Rows:
         return whole if self.mask is None else whole.take(self.mask(whole))
 
     def for_checks(self) -> Problem:
-        """Every row, or the tuning sample if the rows are on Dask and cannot be gathered."""
-        return self.gather() if isinstance(self.parts, InMemory) else self.tuning_sample
+        """Every row. Of a table on Dask that is too large for that, as many as can be gathered."""
+        return self.gather() if isinstance(self.parts, InMemory) else self._gathered_from_dask
+
+    @cached_property
+    def _gathered_from_dask(self) -> Problem:
+        most = max(TUNING_ROWS, GATHERED_CELLS // (GATHERED_WIDTH + self.layout.x.shape[1]))
+        sample = _random_sample(self.parts, _rates(self.sizes, most), self.sizes.sum())
+        return sample if self.mask is None else sample.take(self.mask(sample))
 
     def sample(self, base: int) -> Problem:
         """Up to `base` rows of each stratum, and beyond that a number that grows as their root."""

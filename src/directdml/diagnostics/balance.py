@@ -172,13 +172,13 @@ def _level_table(
 
 
 def balance_table(
-    predictions: Parts[Predictions], tuning_sample: Problem, groups: GroupWeights, shapes: bool
+    predictions: Parts[Predictions], grid: Problem, groups: GroupWeights, shapes: bool
 ) -> pd.DataFrame:
-    """Every row counts. `shapes` adds KS statistics, taken at the tuning sample's values."""
-    scaler, schema = Scaler.fit(tuning_sample.x, tuning_sample.weight), tuning_sample.schema
+    """Every row counts. `shapes` adds KS statistics, taken at the `grid`'s values."""
+    scaler, schema = Scaler.fit(grid.x, grid.weight), grid.schema
     table = _comparisons(predictions.total(partial(_moments, groups, scaler)))
     if shapes:
-        grids = [np.unique(column) for column in tuning_sample.x.T]
+        grids = [np.unique(column) for column in grid.x.T]
         histograms = predictions.total(partial(_histograms, groups, grids))
         with np.errstate(divide="ignore", invalid="ignore"):
             curves = [h.cumsum(axis=1) / h.sum(axis=1, keepdims=True) for h in histograms]

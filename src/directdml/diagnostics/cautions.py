@@ -76,7 +76,7 @@ def fit_cautions(fit: Fit, weights: list[StageWeights], method: str) -> list[Cau
             found += step_cautions(stage.rows.for_checks())
     found += leakage_cautions(fit.query, study.columns)
     if learners.named_riesz is not None:
-        found += learners.named_riesz.check(fit.query.stages[0].rows.for_checks())
+        found += learners.named_riesz.check(fit.query.stages[0].rows)
     if method != "plug-in":
         # An estimand may have told of the same thing already, in its own terms.
         told = {caution.code for caution in answer.cautions}

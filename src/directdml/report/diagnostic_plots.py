@@ -104,7 +104,7 @@ def weights(main: StageWeights, control: object = None, ax: Axes | None = None) 
             relative = np.round(alpha / (np.abs(alpha).mean() or 1.0), 9)
             groups.append(_Group(*styles[main.stage.arm_names[arm]], relative))
     _histograms(ax, groups, log=True)
-    counted = "Rows" if main.rows.complete else "Rows in a random sample"
+    counted = "Rows" if len(problem) == main.rows.sizes.sum() else "Rows in a random sample"
     ax.set(xlabel="Weight, relative to the group's mean", ylabel=counted)
     return ax
 

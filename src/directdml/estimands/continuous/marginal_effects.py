@@ -132,7 +132,7 @@ class AME(OfTreatment[Result]):
         derivative = f"a central difference of half-width {step:.3g}"
         if self.step is None and not study.smooth:
             stencil = Stencil.fit(stage.rows)
-            step = stencil.typical_step(stage.rows.tuning_sample.x)
+            step = stencil.typical_step(stage.rows.for_checks().x)
             stage = stage.asking(LocalSlopes(treatment=column, stencil=stencil))
             derivative = f"a finite difference for each row, of median half-width {step:.3g}"
         description = Description(

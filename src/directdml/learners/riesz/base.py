@@ -65,7 +65,7 @@ class RieszLearner(BaseEstimator):
         """Columns that the learner reads, by their role."""
         return {}
 
-    def check(self, problem: Problem) -> list[Caution]:
+    def check(self, rows: Rows) -> list[Caution]:
         """Cautions about what the learner takes for granted on these rows."""
         return []
 

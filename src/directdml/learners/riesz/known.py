@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, logit
 
 from directdml.arrays.problem import Arm, Array, Problem
 from directdml.arrays.rows import Rows
-from directdml.arrays.scaling import Scaler
 from directdml.errors import Caution, DataError, EstimationWarning, listing
+from directdml.inference.assignment import disagreement
 from directdml.learners.riesz.base import RieszLearner
 from directdml.learners.riesz.linear import LinearRiesz
 from directdml.risk.representer import Constant, Representer
@@ -183,28 +183,6 @@ def _coefficients_by_arm(problem: Problem) -> Array | None:
     return by_arm if np.allclose(coef, by_arm[problem.arm]) and np.all(problem.mass == 1) else None
 
 
-def _disagreement(problem: Problem, arm: int, chance: Array) -> tuple[float, str]:
-    """A score test that nothing predicts an arm beyond its chance: the p-value, and what does."""
-    surprise = (problem.arm == arm) - chance
-    u = Scaler.fit(problem.x, problem.weight)(problem.x)
-    features = np.column_stack([np.ones(len(u)), logit(chance) - logit(chance).mean(), u])
-    terms = pd.DataFrame(features * (problem.weight * surprise)[:, None])
-    if problem.cluster is not None:
-        terms = terms.groupby(problem.cluster).sum()
-    totals, squares = terms.sum().to_numpy(), (terms**2).sum().to_numpy()
-    varies = squares > 1e-12
-    statistics = totals[varies] ** 2 / squares[varies]
-    p_value = float(varies.sum() * chdtrc(1, statistics.max()))
-    names = np.array(["", "the propensity", *map(repr, problem.schema.names)])[varies]
-    if culprit := names[statistics.argmax()]:
-        return p_value, f"the treatment depends on {culprit} more than they say"
-    given, seen = problem.mean(chance), problem.mean(surprise + chance)
-    if len(problem.arms) == 2:
-        return p_value, f"they average {given:.3g}, and {seen:.1%} were treated"
-    label = problem.arms[arm].label
-    return p_value, f"those of {label!r} average {given:.3g}, and {seen:.1%} were in that arm"
-
-
 class KnownPropensity(RieszLearner):
     """Inverse-probability weights from the design of an experiment.
 
@@ -310,25 +288,24 @@ class KnownPropensity(RieszLearner):
         frame = self._frame(X)
         return np.asarray(self.representer_.at(self._to_problem(Chunk.at(frame, 0, False)))[0])
 
-    def check(self, problem: Problem) -> list[Caution]:
+    def check(self, rows: Rows) -> list[Caution]:
         """Test that nothing predicts the treatment beyond the given propensities.
 
         Parameters
         ----------
-        problem : Problem
-            The rows, as arrays.
+        rows : Rows
+            Every row, as arrays.
 
         Returns
         -------
         list of Caution
             A caution if the treatments plainly did not follow the design.
         """
-        if problem.arms[-1].is_target:
-            in_study = problem.arm < len(problem.arms) - 1
-            problem = replace(problem.take(in_study), arms=problem.arms[:-1])
-        chances = _Design(self.p).chances(problem, problem.arms)
-        tested = [_treated_arm(problem.arms)] if len(problem.arms) == 2 else problem.active
-        p_value, cause = min(_disagreement(problem, arm, chances[:, arm]) for arm in tested)
+        arms = tuple(arm for arm in rows.layout.arms if not arm.is_target)
+        chances = partial(_Design(self.p).chances, arms=arms)
+        active = [arm for arm in rows.layout.active if arm < len(arms)]
+        tested = [_treated_arm(arms)] if len(arms) == 2 else active
+        p_value, cause = min(disagreement(rows, chances, arm) for arm in tested)
         if p_value * len(tested) > PLAINLY:
             return []
         return [
