@@ -28,6 +28,11 @@ TRIMMED = 0.1
 """The largest differences are left out, since a quantity may have a few jumps, such as at zero."""
 LEAST_RATIO = 0.3
 """The trimmed ratio is about 0.6 for a label, and near 0 for a smooth function."""
+MOST_TREND = 0.1
+"""The share of the levels' differences that their order may explain, beyond what chance gives.
+
+A route's distance names the route too, but fares rise with it, and so it is left a quantity.
+"""
 MOST_COLUMNS = 200
 """With more columns, the regression that this check needs would slow the fit."""
 NUMBERS_LIKE_LABELS = "numbers-like-labels"
@@ -55,6 +60,15 @@ def _is_rough(values: Array, residuals: Array, cluster: Array | None) -> bool:
     kept = np.argsort(surprises)[: -max(2, int(TRIMMED * len(steps)))]
     is_real = surprises[kept].sum() > chi2.isf(FALSE_ALARMS, len(kept))
     return bool(is_real and steps[kept].mean() / 2 > LEAST_RATIO * means.var())
+
+
+def _has_trend(values: Array, y: Array) -> bool:
+    means = pd.Series(rankdata(y)).groupby(values).agg(["mean", "size"])
+    means = means.loc[means["size"] >= FEWEST_ROWS, "mean"].to_numpy()
+    if np.ptp(means) == 0:
+        return False
+    # A correlation of unrelated values has a variance of one over their number.
+    return bool(np.corrcoef(np.arange(len(means)), means)[0, 1] ** 2 > MOST_TREND + 6 / len(means))
 
 
 def _ranked_residuals(rows: Problem, x: Array, y: Array) -> Array:
@@ -87,18 +101,20 @@ def numbered_label_notices(sample: Problem, encoder: Encoder) -> list[Caution]:
     if np.ptp(sample.y) > 0:
         seen, what = sample.observed, "outcome"
         rows = sample.take(seen)
-        residuals = _ranked_residuals(rows, rows.x, rows.y)
+        y = rows.y
+        residuals = _ranked_residuals(rows, rows.x, y)
     elif np.ptp(sample.stratum) > 0:
         seen, what, rows = np.ones(len(sample), bool), "groups' shares", sample
-        in_first = 1.0 * (rows.stratum == rows.stratum.min())
-        residuals = _ranked_residuals(replace(rows, arm=0 * rows.arm), rows.x, in_first)
+        y = 1.0 * (rows.stratum == rows.stratum.min())
+        residuals = _ranked_residuals(replace(rows, arm=0 * rows.arm), rows.x, y)
     else:
         return []
     notices: list[Caution] = []
     for column, (place, present) in suspects.items():
         used = present[seen]
         cluster = None if rows.cluster is None else rows.cluster[used]
-        if used.any() and _is_rough(rows.x[used, place], residuals[used], cluster):
+        values = rows.x[used, place]
+        if _is_rough(values, residuals[used], cluster) and not _has_trend(values, y[used]):
             message = (
                 f"The whole numbers in {column!r} behave like labels: its values differ in their "
                 f"{what}, but not by their order. It was adjusted for as a quantity. If it "
