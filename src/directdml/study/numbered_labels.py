@@ -104,7 +104,7 @@ def numbered_label_notices(sample: Problem, encoder: Encoder) -> list[Caution]:
         y = rows.y
         residuals = _ranked_residuals(rows, rows.x, y)
     elif np.ptp(sample.stratum) > 0:
-        seen, what, rows = np.ones(len(sample), bool), "groups' shares", sample
+        seen, what, rows = np.ones(len(sample), bool), "mix of the groups", sample
         y = 1.0 * (rows.stratum == rows.stratum.min())
         residuals = _ranked_residuals(replace(rows, arm=0 * rows.arm), rows.x, y)
     else:
@@ -116,9 +116,9 @@ def numbered_label_notices(sample: Problem, encoder: Encoder) -> list[Caution]:
         values = rows.x[used, place]
         if _is_rough(values, residuals[used], cluster) and not _has_trend(values, y[used]):
             message = (
-                f"The whole numbers in {column!r} behave like labels: its values differ in their "
-                f"{what}, but not by their order. It was adjusted for as a quantity. If it "
-                f"holds codes, give {option('categorical', [column])}."
+                f"The whole numbers in {column!r} behave like labels: the {what} differs from one "
+                "to the next, but not by their order. The column was adjusted for as a quantity. "
+                f"If it holds codes, give {option('categorical', [column])}."
             )
             notices.append(DataWarning(message, code=NUMBERS_LIKE_LABELS))
     return notices
