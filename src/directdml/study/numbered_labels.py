@@ -7,7 +7,7 @@ The levels of a label differ as much from their neighbours as from any others. T
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from scipy.stats import chi2, rankdata
 
 from directdml.arrays.problem import Array, Problem
 from directdml.arrays.scaling import Scaler
+from directdml.arrays.splits import random_rows
 from directdml.errors import Caution, DataWarning
 from directdml.spelling import option
 from directdml.tables.codecs import Quantity
@@ -35,11 +36,13 @@ A route's distance names the route too, but fares rise with it, and so it is lef
 """
 MOST_COLUMNS = 200
 """With more columns, the regression that this check needs would slow the fit."""
+SLOPE_ROWS = 10_000
 NUMBERS_LIKE_LABELS = "numbers-like-labels"
 
 
 def _is_rough(values: Array, residuals: Array, cluster: Array | None) -> bool:
-    codes, counts = np.unique(values, return_inverse=True, return_counts=True)[1:]
+    codes = pd.factorize(values, sort=True)[0]
+    counts = np.bincount(codes)
     used = counts >= FEWEST_ROWS
     if cluster is not None:
         # A cluster's own effect would pass for that of a value which only it has.
@@ -71,49 +74,60 @@ def _has_trend(values: Array, y: Array) -> bool:
     return bool(np.corrcoef(np.arange(len(means)), means)[0, 1] ** 2 > MOST_TREND + 6 / len(means))
 
 
-def _ranked_residuals(rows: Problem, x: Array, y: Array) -> Array:
-    """What the arms and a line in each column leave, as ranks, so that no outlier counts."""
-    arms = rows.arm[:, None] == np.arange(len(rows.arms))
-    design = np.column_stack([arms, Scaler.fit(x, np.ones(len(x)))(x)])
-    slopes = np.linalg.lstsq(design.T @ design, design.T @ y)[0]
-    residuals = y - design @ slopes
-    # Ranks would turn the order within a tie of outcomes into a signal.
-    is_discrete = len(np.unique(y)) < FEWEST_LEVELS
-    if residuals.std() <= 1e-9 * y.std():
+def _bounded_residuals(x: Array, arm: Array, y: Array, fitted_on: Array) -> Array:
+    """What the arms and a line in each column leave, drawn in so that no outlier counts."""
+    scaler, n_arms = Scaler.fit(x[fitted_on], np.ones(len(fitted_on))), arm.max() + 1
+    design = np.column_stack([arm[fitted_on, None] == np.arange(n_arms), scaler(x[fitted_on])])
+    slopes = np.linalg.lstsq(design.T @ design, design.T @ y[fitted_on])[0]
+    residuals = y - slopes[arm] - scaler.times(x, slopes[n_arms:, None])[:, 0]
+    spread = residuals[fitted_on].std()
+    if spread <= 1e-9 * y[fitted_on].std():
         return np.zeros(len(y))
-    return np.asarray(residuals / residuals.std() if is_discrete else rankdata(residuals) / len(y))
+    return np.asarray(np.tanh(residuals / (2 * spread)))
 
 
-def numbered_label_notices(sample: Problem, encoder: Encoder) -> list[Caution]:
+def _whole_numbered(rows: Problem, encoder: Encoder) -> dict[Hashable, tuple[int, Array]]:
+    """The covariates that hold many whole numbers: their place in `x`, and the rows with one."""
+    columns_of, candidates = rows.schema.columns_of_sources(), {}
+    for codec in encoder.codecs[int(rows.schema.dosed) :]:
+        if not isinstance(codec, Quantity) or codec.holds_dates:
+            continue
+        places = columns_of[str(codec.column)]
+        present = rows.x[:, places[-1]] == 0 if codec.missing else np.ones(len(rows), bool)
+        first = rows.x[present.argmax(), places[0]]
+        if first != np.round(first):
+            continue
+        values = rows.x[present, places[0]]
+        if np.ptp(values) >= FEWEST_LEVELS - 1 and (values == np.round(values)).all():
+            candidates[codec.column] = places[0], present
+    return candidates
+
+
+def numbered_label_notices(rows: Problem, encoder: Encoder) -> list[Caution]:
     """By the outcome or, in a stage that has none, by the arm."""
-    columns_of, suspects = sample.schema.columns_of_sources(), {}
-    if sample.x.shape[1] > min(MOST_COLUMNS, len(sample) / FEWEST_LEVELS) or sample.schema.absorbed:
+    if rows.x.shape[1] > min(MOST_COLUMNS, len(rows) / FEWEST_LEVELS):
         return []
-    for codec in encoder.codecs[int(sample.schema.dosed) :]:
-        if isinstance(codec, Quantity) and not codec.holds_dates:
-            places = columns_of[str(codec.column)]
-            present = sample.x[:, places[-1]] == 0 if codec.missing else np.ones(len(sample), bool)
-            start = sample.x[:200, places[0]][present[:200]]
-            if (start == np.round(start)).all() and len(np.unique(start)) >= FEWEST_LEVELS / 2:
-                suspects[codec.column] = places[0], present
-    if not suspects:
+    candidates = _whole_numbered(rows, encoder)
+    if not candidates:
         return []
-    if np.ptp(sample.y) > 0:
-        seen, what = sample.observed, "outcome"
-        rows = sample.take(seen)
-        y = rows.y
-        residuals = _ranked_residuals(rows, rows.x, y)
-    elif np.ptp(sample.stratum) > 0:
-        seen, what, rows = np.ones(len(sample), bool), "mix of the groups", sample
-        y = 1.0 * (rows.stratum == rows.stratum.min())
-        residuals = _ranked_residuals(replace(rows, arm=0 * rows.arm), rows.x, y)
-    else:
+    seen, y, arm, what = rows.observed, rows.y, rows.arm, "outcome"
+    if np.ptp(y) == 0:
+        seen, y = np.ones(len(rows), bool), 1.0 * (rows.stratum == rows.stratum.min())
+        arm, what = np.zeros_like(arm), "mix of the groups"
+    if not seen.any() or np.ptp(y[seen]) == 0:
         return []
+    # The slopes need only some of the rows. Every row then has its residual.
+    fitted_on = np.flatnonzero(seen)[random_rows(int(seen.sum()), SLOPE_ROWS)]
+    residuals = _bounded_residuals(rows.x, arm, y, fitted_on)
+    for codes in [] if rows.levels is None else rows.levels[seen].T:
+        # A category's effects would otherwise pass for those of any trait that its levels have.
+        means = np.bincount(codes, residuals[seen]) / np.maximum(np.bincount(codes), 1)
+        residuals[seen] -= means[codes]
     notices: list[Caution] = []
-    for column, (place, present) in suspects.items():
-        used = present[seen]
-        cluster = None if rows.cluster is None else rows.cluster[used]
+    for column, (place, present) in candidates.items():
+        used = present & seen
         values = rows.x[used, place]
+        cluster = None if rows.cluster is None else rows.cluster[used]
         if _is_rough(values, residuals[used], cluster) and not _has_trend(values, y[used]):
             message = (
                 f"The whole numbers in {column!r} behave like labels: the {what} differs from one "

@@ -273,7 +273,7 @@ class Study:
             to_problem = partial(to_problem, encoder=encoder)
             rows = translated_rows(chunks, to_problem, sizes)
         if not dense and (outcome == "outcome" or not outcomes):
-            self._notice_numbered_labels(rows.tuning_sample, encoder)
+            self._notice_numbered_labels(rows.for_checks(), encoder)
         stage = Stage(
             name=name,
             rows=rows,
@@ -289,10 +289,10 @@ class Study:
             stage = with_nested_indicators(stage, treatment)
         return absorbing_covariates(stage, treatment) if self.absorbs else stage
 
-    def _notice_numbered_labels(self, sample: Problem, encoder: Encoder) -> None:
+    def _notice_numbered_labels(self, rows: Problem, encoder: Encoder) -> None:
         """One stage's notices are enough, since the others have the same covariates."""
         if not any(notice.code == NUMBERS_LIKE_LABELS for notice in self.notices):
-            self.notices.extend(numbered_label_notices(sample, encoder))
+            self.notices.extend(numbered_label_notices(rows, encoder))
 
     def _encoder(
         self, functional: LinearFunctional, needed: list[Hashable], summaries: list[Summary]
