@@ -15,6 +15,11 @@ from tests.simulated import linear
 STORED = sorted(Path(__file__).parent.glob("format_*.json"))
 
 
+def rounded(record):
+    """The newest format's intervals are worked out afresh, so their last digits may differ."""
+    return json.loads(json.dumps(record), parse_float=lambda text: float(f"{float(text):.9g}"))
+
+
 def test_json_round_trip(hostile, tmp_path):
     hostile.to_json(tmp_path / "r.json")
     for source in (tmp_path / "r.json", hostile.to_json(), hostile.to_dict()):
@@ -40,7 +45,7 @@ def test_every_stored_format_opens_whole_and_prints_and_reports(path, tmp_path, 
     assert stored["estimand"] in str(loaded) and stored["estimand"] in str(
         dd.results_table([loaded])
     )
-    assert loaded.to_dict() == stored
+    assert rounded(loaded.to_dict()) == rounded(stored)
 
 
 def test_the_record_keeps_the_keys_that_it_had(table):

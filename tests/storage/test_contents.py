@@ -93,6 +93,7 @@ def record():
         (["fraction_missing"], [0.1]),
         (["balance"], [{"covariate": "x"}]),
         (["n"], -1),
+        (["fit_tables", "exclusions"], "none"),
     ],
     ids=lambda each: ".".join(each) if isinstance(each, list) and "numbers" in each else "",
 )

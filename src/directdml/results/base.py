@@ -110,7 +110,10 @@ class BaseResult(HasTables):
     def _own_facts(self) -> words.Facts:
         """Lines of the summary. By default, each part that is one number."""
         names = filter(self._is_one_number, self._contents.parts)
-        return [(_heading(name), words.brief(self._part(name))) for name in names]
+        return list(map(self._fact_of_part, names))
+
+    def _fact_of_part(self, name: str) -> tuple[str, str]:
+        return _heading(name), words.brief(self._part(name))
 
     def _sections(self) -> Sequence[Section]:
         """The tables that come with the answer. By default, each part or note that is a table."""

@@ -90,6 +90,7 @@ def _fit_summary(fit: Fit, settings: Mapping[str, object], sizes: pd.Series) -> 
     versions = {name: import_module(name).__version__ for name in _LIBRARIES}
     options = {name: value for name, value in settings.items() if name != "splitter"}
     further = {"event": fit.study.event, "objects": _objects(fit, settings)}
+    further["folds_within_clusters"] = None  # Earlier formats have this key, so programs read it.
     return FitSummary(
         estimand=type(fit.estimand).__name__,
         n=int(fit.study.n_rows),

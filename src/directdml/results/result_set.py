@@ -357,12 +357,10 @@ class ResultSet(HasAnalyses["ResultSet", "dict[Hashable, Sensitivity]"]):
         subject = self._contents.wording.subject
         return summary.headline_of_set(subject, self.table(), self._overall())
 
-    def _own_facts(self) -> words.Facts:
-        facts, overall = super()._own_facts(), self._overall()
-        if overall is None:
-            return facts
-        shown = (self._overall_name, words.brief(overall))
-        return [shown if name == "Overall" else (name, text) for name, text in facts]
+    def _fact_of_part(self, name: str) -> tuple[str, str]:
+        if name == "overall":
+            return self._overall_name, words.brief(self.overall)
+        return super()._fact_of_part(name)
 
     def _rows(self) -> words.Cells:
         return words.estimate_rows(self.table())

@@ -122,6 +122,7 @@ class StoredAnswer(Struct, kw_only=True):
     notes: Record
     warnings: list[str]
     warning_codes: list[str] | None = None
+    shapes_of_notes: dict[str, int] = {}
     numbers: Record | None = None
     fraction_missing: float | list[Number] | None = None
 
@@ -144,6 +145,7 @@ class StoredResult(StoredAnswer, kw_only=True):
     capped_share: Number = None
     missing_values: MissingValues | None = None
     fit_tables: Record = {}
+    shapes_of_fit_tables: dict[str, int] = {}
     quotient: Record | None = None
     analyses: dict[str, Record] = {}
     omitted_confounders: list[Record] = []

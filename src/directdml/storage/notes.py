@@ -6,6 +6,8 @@ result's class declares another rule for it.
 
 from __future__ import annotations
 
+import json
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -44,6 +46,23 @@ def as_note(value: object) -> Any:
 
 def store_note(note: object) -> Any:
     return store_frame(note) if isinstance(note, pd.DataFrame) else plain(note)
+
+
+def _outline(stored: object) -> object:
+    """A value's keys and lengths, and where it has text. A null counts as a number."""
+    if isinstance(stored, dict):
+        return {name: _outline(value) for name, value in stored.items()}
+    if isinstance(stored, list):
+        return list(map(_outline, stored))
+    return int(isinstance(stored, str))
+
+
+def shape_checksum(stored: object) -> int:
+    """Notes may have any shape, so each one's is stored beside it, for the reader to check.
+
+    The numbers take no part, so a file still opens after another program has reformatted them.
+    """
+    return zlib.crc32(json.dumps(_outline(stored), sort_keys=True).encode())
 
 
 def _averaged_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from directdml.arrays.problem import Array
+from directdml.errors import count
 from directdml.inference.estimate import Estimate
 from directdml.inference.imputations import Numbers as Numbers
 from directdml.inference.imputations import PooledEstimates, rubins_rules, summarised
@@ -73,7 +74,7 @@ class _StoredEstimate(msgspec.Struct):
 
 def _require_length(values: Sequence[object], n_labels: int, key: str) -> None:
     if len(values) != n_labels:
-        raise damaged(key, f"it has {len(values)} values for {n_labels} labels")
+        raise damaged(key, f"it has {count(len(values), 'value')} for {count(n_labels, 'label')}")
 
 
 def _matrix(rows: list[list[Number]], n_labels: int, key: str) -> Array:

@@ -25,7 +25,7 @@ from directdml.storage.contents import (
     Unadjusted,
     Wording,
 )
-from directdml.storage.notes import Note, NoteRules
+from directdml.storage.notes import Note, NoteRules, shape_checksum
 from directdml.storage.numbers import Numbers, Part, load_numbers, load_one_number, load_part
 from directdml.storage.older import upgraded
 from directdml.storage.sources import Source, read_json
@@ -67,12 +67,21 @@ def _parts(stored: layout.StoredAnswer, key: str) -> dict[str, Part]:
     return {name: load_part(part, _inside(key, f"parts.{name}")) for name, part in parts}
 
 
+def _described(
+    stored: Record, shapes: Mapping[str, int], declared: Mapping[str, Note], key: str
+) -> dict[str, Any]:
+    """Notes, or the tables of a fit. Formats before 4 did not store their shapes."""
+    loaded = {}
+    for name, value in stored.items():
+        loaded[name] = declared.get(name, Note()).load(value, f"{key}.{name}")
+        if name in shapes and shapes[name] != shape_checksum(value):
+            raise damaged(f"{key}.{name}", "an entry was lost or added, or has changed its type")
+    return loaded
+
+
 def _notes(stored: layout.StoredAnswer, rules: NoteRules, key: str) -> dict[str, Any]:
     declared = rules(stored.kind, stored.result_class)
-    return {
-        name: declared.get(name, Note()).load(note, _inside(key, f"notes.{name}"))
-        for name, note in stored.notes.items()
-    }
+    return _described(stored.notes, stored.shapes_of_notes, declared, _inside(key, "notes"))
 
 
 def _fraction_missing(stored: layout.StoredAnswer, numbers: Numbers, key: str) -> Array | None:
@@ -111,10 +120,9 @@ def _fit(record: Record, stored: layout.StoredResult, key: str) -> FitSummary:
         capped_share=stored.capped_share,
         balance=_balance(record["balance"], _inside(key, "balance")),
         missing_values=stored.missing_values,
-        tables={
-            name: Note().load(table, _inside(key, f"fit_tables.{name}"))
-            for name, table in stored.fit_tables.items()
-        },
+        tables=_described(
+            stored.fit_tables, stored.shapes_of_fit_tables, {}, _inside(key, "fit_tables")
+        ),
     )
 
 

@@ -8,12 +8,12 @@ A format keeps every key of those before it. `reading.py` is the inverse of this
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 
 from directdml.analyses.sensitivity import Sensitivity
 from directdml.storage.contents import Contents, FitSummary, Question, Section
-from directdml.storage.notes import store_note
+from directdml.storage.notes import shape_checksum, store_note
 from directdml.storage.numbers import store_numbers, store_one_number, store_part
 from directdml.storage.values import Record, plain, store_frame
 
@@ -32,7 +32,13 @@ def store_question(question: Question) -> Record:
     return stored if question.arguments is None else stored | {"arguments": question.arguments}
 
 
-def store_fit(fit: FitSummary) -> Record:
+def _store_notes(notes: Mapping[str, object], key: str) -> Record:
+    stored = {name: store_note(note) for name, note in notes.items()}
+    shapes = {name: shape_checksum(note) for name, note in stored.items()}
+    return {key: stored, f"shapes_of_{key}": shapes}
+
+
+def _store_fit(fit: FitSummary) -> Record:
     stored = {
         "estimand": fit.estimand,
         "n": fit.n,
@@ -43,7 +49,7 @@ def store_fit(fit: FitSummary) -> Record:
         "capped_share": fit.capped_share,
         "versions": fit.versions,
         "balance": fit.balance,
-        "fit_tables": {name: store_note(table) for name, table in fit.tables.items()},
+        **_store_notes(fit.tables, "fit_tables"),
     }
     if fit.missing_values is not None:
         stored["missing_values"] = asdict(fit.missing_values)
@@ -66,7 +72,7 @@ def _store_answer(contents: Contents) -> Record:
     return stored | {
         "wording": asdict(contents.wording),
         "parts": {name: store_part(part) for name, part in contents.parts.items()},
-        "notes": {name: store_note(note) for name, note in contents.notes.items()},
+        **_store_notes(contents.notes, "notes"),
     }
 
 
@@ -121,7 +127,7 @@ def store_contents(contents: Contents) -> Record:
         "quotient": None if contents.quotient is None else store_numbers(contents.quotient),
         **store_cautions(contents.warnings),
         "question": store_question(contents.question),
-        **store_fit(contents.fit),
+        **_store_fit(contents.fit),
         **_store_analyses(contents),
     }
     if contents.kind == "Result":
