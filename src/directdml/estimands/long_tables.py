@@ -31,9 +31,9 @@ from directdml.tables.text import canonical, show
 def _people_in(ids: pd.Series) -> tuple[Array, pd.Index]:
     """Each row's person, and the ids. They are sorted, so the order of the rows changes no fit."""
     codes, labels = factorize(ids)
-    if (unnamed := lacks_a_label(ids)).any():
-        raise DataError(f"The id {ids.name!r} is missing in {name_rows(ids.index, unnamed)}.")
     distinct = pd.Index(labels, tupleize_cols=False)
+    if (unnamed := np.r_[lacks_a_label(distinct.to_series()), True][codes]).any():
+        raise DataError(f"The id {ids.name!r} is missing in {name_rows(ids.index, unnamed)}.")
     try:
         order = distinct.argsort()
     except TypeError:
@@ -161,6 +161,15 @@ class LongTable:
         """The rows whose value is not the first that their person had."""
         return np.asarray((codes >= 0) & (codes != codes[self.first_filled(codes)][self.person]))
 
+    def _is_repeated_on_every_row(self, column: Hashable) -> bool:
+        """A quick answer for the usual column, which needs no search for blanks or changes."""
+        series = self.frame[column]
+        if isinstance(series.dtype, np.dtype) and series.dtype.kind != "O":
+            values = series.to_numpy()[self.rows]
+            return bool(np.all((values[1:] == values[:-1]) | self.is_first[1:]))
+        # Lists cannot be compared, and are refused if they are ever used.
+        return isinstance(series.iloc[0], list | dict | np.ndarray)
+
     def baseline(self, without: Collection[Hashable]) -> tuple[pd.DataFrame, list[Hashable]]:
         """A row for each person, and the columns whose values change within some person.
 
@@ -178,7 +187,7 @@ class LongTable:
             if column not in design and (column in without or column == self.id):
                 continue
             rows = np.flatnonzero(self.is_first)
-            if not isinstance(self.frame[column].iloc[0], list | dict | np.ndarray):
+            if not self._is_repeated_on_every_row(column):
                 codes = self.codes(column)
                 if not (changes := self.changes(codes)).any():
                     rows = self.first_filled(codes)

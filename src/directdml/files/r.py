@@ -98,6 +98,9 @@ class _Object:
         cells = self.parsed.value
         if np.ma.is_masked(cells):
             return np.asarray(cells.astype(float).filled(np.nan))
+        if self.kind == "REAL" and not self.is_a("integer64"):
+            # R's missing value is a signalling NaN, at which NumPy would warn.
+            return np.where(np.isnan(cells), np.nan, cells).astype(float)
         return np.asarray(cells, {"LGL": bool, "INT": np.int64, "REAL": float}[self.kind])
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -84,12 +83,10 @@ def missing_spellings(
     """
     if not any(series.dtype.kind == "O" for series in columns):
         return MISSING
-    cells = Counter[str]()
-    for series in columns:
-        cells.update(series.dropna().astype(str).value_counts().to_dict())
-    is_number = pd.to_numeric(pd.Series(list(cells), dtype=object), errors="coerce").notna()
-    n_numbers = np.array(list(cells.values()))[is_number.to_numpy()].sum()
-    words = MISSING_NUMBER if 2 * n_numbers > cells.total() else missing_words(cells)
+    counts = pd.concat([series.dropna().astype(str).value_counts() for series in columns])
+    texts = counts.index.to_numpy(object)
+    n_numbers = counts.to_numpy()[pd.notna(pd.to_numeric(texts, errors="coerce"))].sum()
+    words = MISSING_NUMBER if 2 * n_numbers > counts.sum() else missing_words(texts)
     labels = {canonical(label) for label in named if isinstance(label, str)} & words
     return words - labels if labels else words
 

@@ -11,9 +11,9 @@ YEARS = [2019, 2020, 2021]
 LONG = {"id": "id", "time": "year"}
 
 
-def follow(n=600, hazard=0.1):
+def follow(n=600, hazard=0.1, seed=0):
     """Some die, and some others are lost after each year."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     people, years = pd.DataFrame({"id": np.arange(n), "age": rng.normal(size=n), "a": 0}), []
     for year in YEARS:
         bp = people.age - people.a + rng.normal(size=len(people))
@@ -98,3 +98,13 @@ def test_deaths_that_are_not_named_as_events_get_a_notice():
 def test_a_table_that_looks_long_gets_a_notice():
     with pytest.warns(dd.DataWarning, match="id='id' and time='year'"):
         dd.estimate(ROWS, dd.Regime("a", 1), outcome="y", covariates=["age"], **QUICK)
+
+
+def test_a_risk_that_falls_gets_a_caution_however_rare_the_events():
+    small_falls = 0
+    for seed in range(6):
+        result = risk(follow(hazard=0.004, seed=seed))
+        fall = -np.diff(result.risks.table().estimate).min()
+        assert any("falls from period" in text for text in result.warnings) == (fall > 1e-5)
+        small_falls += 1e-5 < fall < 0.005
+    assert small_falls

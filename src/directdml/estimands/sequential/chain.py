@@ -15,7 +15,7 @@ import numpy as np
 from directdml.arrays.problem import Array, Bounds, Problem
 from directdml.arrays.rows import Rows
 from directdml.diagnostics.checks import caveat_cautions
-from directdml.errors import EstimationWarning
+from directdml.errors import Caution, EstimationWarning
 from directdml.estimands.discrete.arms import resembling
 from directdml.estimands.sequential.periods import Period
 from directdml.inference.influence import Influence
@@ -25,8 +25,24 @@ from directdml.inference.scores import Scores
 from directdml.study.estimand import Answer
 from directdml.study.stage import Fitted, Stage
 
-MATERIAL_FALL = 0.1
-"""A fall in the risk is mere rounding if it is under this share of the risk's standard error."""
+ROUNDING = 1e-3
+"""A change in the risk is a solver's rounding if it is under this share of the standard error."""
+
+
+def _order_cautions(risks: Influence) -> list[Caution]:
+    """Each period's risk has regressions of its own, so nothing forces the risks to rise."""
+    slack = ROUNDING * np.nan_to_num(risks.std_error) + 1e-9
+    falls = np.flatnonzero(np.diff(risks.estimate) < -slack[1:])
+    outside = np.flatnonzero((risks.estimate < -slack) | (risks.estimate > 1 + slack))
+    faults = [f"falls from period {risks.labels[k]} to {risks.labels[k + 1]}" for k in falls]
+    faults += [f"lies outside [0, 1] in period {risks.labels[k]}" for k in outside]
+    if not faults:
+        return []
+    caution = (
+        f"The estimated risk {' and '.join(faults[:3])}, as no true risk can. Too few of those who "
+        "follow the policy have the event for the periods to be told apart."
+    )
+    return [EstimationWarning(caution, code="risk-out-of-order")]
 
 
 def _places(rows: Problem, among: Problem) -> Array:
@@ -117,14 +133,5 @@ class Chain:
         risks = Influence.join(by_period).labelled(labels, "period")
         # The last risk is the estimate itself, whose caveats are given in any case.
         cautions = caveat_cautions(risks.take(np.arange(len(risks) - 1)))
-        rises = np.diff(np.r_[0.0, risks.estimate, 1.0])
-        std_error = np.nan_to_num(np.r_[risks.std_error, risks.std_error[-1]])
-        if np.any(rises < -MATERIAL_FALL * std_error - 1e-9):
-            cautions.append(
-                EstimationWarning(
-                    "The estimated risk falls between two periods, or lies outside [0, 1]. Too "
-                    "few rows follow the policy for it to be precise.",
-                    code="risk-out-of-order",
-                )
-            )
+        cautions += _order_cautions(risks)
         return Answer(by_period[-1], parts={"risks": risks}, cautions=tuple(cautions))
