@@ -33,7 +33,7 @@ def _plain_column(series: pd.Series) -> pd.Series:
         kind, values = dtype.pyarrow_dtype, pa.chunked_array(series.array.__arrow_array__())
         if pa.types.is_decimal(kind) or pa.types.is_null(kind):
             values = values.cast(pa.float64())
-        elif pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        elif pa.types.is_integer(kind) or pa.types.is_boolean(kind):
             return series
         series = values.to_pandas(date_as_object=False).set_axis(series.index).rename(series.name)
     if series.dtype != object:

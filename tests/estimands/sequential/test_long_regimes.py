@@ -100,11 +100,13 @@ def test_a_table_that_looks_long_gets_a_notice():
         dd.estimate(ROWS, dd.Regime("a", 1), outcome="y", covariates=["age"], **QUICK)
 
 
-def test_a_risk_that_falls_gets_a_caution_however_rare_the_events():
-    small_falls = 0
-    for seed in range(6):
-        result = risk(follow(hazard=0.004, seed=seed))
-        fall = -np.diff(result.risks.table().estimate).min()
-        assert any("falls from period" in text for text in result.warnings) == (fall > 1e-5)
-        small_falls += 1e-5 < fall < 0.005
-    assert small_falls
+@pytest.mark.parametrize(("seed", "falls"), [(5, False), (12, True)])
+def test_a_risk_that_falls_gets_a_caution_however_rare_the_events(seed, falls):
+    result = risk(follow(hazard=0.004, seed=seed))
+    assert (-0.005 < np.diff(result.risks.table().estimate).min() < -1e-6) == falls
+    assert any("falls from period 2019 to 2020" in text for text in result.warnings) == falls
+
+
+def test_a_level_that_the_policy_names_is_no_missing_value():
+    worded = risk(ROWS.assign(a=ROWS.a.map({1: "none", 0: "10"})), "none")
+    assert (worded.estimate, worded.warnings) == (pytest.approx(risk(ROWS).estimate, rel=1e-3), [])

@@ -86,8 +86,7 @@ def query_curves(
     base = study.stage(PEOPLE, contrast, outcome=None)
     people = base.rows.gather("A time to an event")
     time = read_times(study.chunk("A time to an event").frame[study.columns["outcome"]])
-    if study.flow.counted != "people":
-        study.notices.extend(split_follow_up_notices(study, time, ending != CENSORED))
+    study.notices.extend(split_follow_up_notices(study, time, ending != CENSORED))
     roles = {"treated": contrast.treated, "control": contrast.control}
     arms = {code: FollowUp.of(people, time, ending, people.arm == code) for code in roles.values()}
     compared = FollowUp.of(people, time, ending, np.isin(people.arm, list(arms)))

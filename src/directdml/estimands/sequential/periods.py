@@ -194,4 +194,7 @@ def read_periods(
         status = None if status is None else status[1:, goes_on]
         if frame[rule.column][goes_on].nunique() > 1:
             history = [*history, rule.column]
+            if not stage.functional.dosed and not is_quantity(frame[rule.column]):
+                # As history, arms such as "none" and "10" are still labels.
+                study = replace(study, categorical=(*study.categorical, rule.column))
     return periods, inputs

@@ -217,7 +217,7 @@ class Regime(Estimand[RegimeResult]):
 
     def bind(self, study: Study) -> Query:
         policies = for_each_treatment(self.policy, as_names(self.treatments))
-        if len(policies) == 1 and study.flow.counted != "people":
+        if len(policies) == 1:
             study.notices.extend(person_period_notices(study))
         if self.events is not None:
             return self._bind_risk(study, policies)
