@@ -12,7 +12,7 @@ from directdml.report import event_plots, page, plots, words
 from directdml.results.medians import Medians
 from directdml.results.result_set import ResultSet
 from directdml.storage.contents import Section
-from directdml.storage.notes import Note, pointwise_steps
+from directdml.storage.notes import COUNTS_BY_TIME, STEP_CURVES
 from directdml.storage.values import Record
 
 if TYPE_CHECKING:
@@ -65,7 +65,11 @@ class RiskRatios(ResultSet):
 class EventCurves(ResultSet):
     """The differences between two arms' curves for an event, by time."""
 
-    _notes: ClassVar = {"steps": Note(pool=pointwise_steps)}
+    _notes: ClassVar = {
+        "steps": STEP_CURVES,
+        "at_risk": COUNTS_BY_TIME,
+        "at_risk_on_axis": COUNTS_BY_TIME,
+    }
     _curve_axis: ClassVar[str]
     _curve: ClassVar[str]
     """What the curves show, with a place for the event."""

@@ -12,7 +12,7 @@ from directdml.inference.estimate import Estimate
 from directdml.inference.medians import StepCurve
 from directdml.report import words
 from directdml.results.result_set import ResultSet
-from directdml.storage.notes import Note, pointwise_steps
+from directdml.storage.notes import STEP_CURVES
 
 
 def _time_text(time: float) -> str:
@@ -52,7 +52,7 @@ def _span(low: float, high: float) -> str:
 class Medians(ResultSet):
     """The median survival times of the "treated" and of the "control" arm."""
 
-    _notes: ClassVar = {"steps": Note(pool=pointwise_steps)}
+    _notes: ClassVar = {"steps": STEP_CURVES}
 
     def __getitem__(self, label: Hashable) -> Median:
         arm = list(self)[self._place(label)]
