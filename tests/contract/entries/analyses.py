@@ -72,9 +72,9 @@ ENTRIES = [
         treated_once,
         by_kind,
         textbook_options=WITHIN_KINDS,
-        name="by",
-        analysis=lambda result: result.by("kind"),
-        covers=("by",),
+        name="subgroups",
+        analysis=lambda result: result.subgroups("kind"),
+        covers=("subgroups", "by"),
     ),
     of_ate(
         treated_once,
@@ -107,5 +107,13 @@ ENTRIES = [
         name="policy",
         analysis=policy_value,
         covers=("policy",),
+    ),
+    of_ate(
+        treated_once,
+        lambda t: np.array([mean(t, 1.0 * (t.kind == "a"), t.d >= 0) * by_kind(t)[0]]),
+        textbook_options=WITHIN_KINDS,
+        name="policy value",
+        analysis=lambda result: result.policy_value(lambda table: table.kind == "a"),
+        covers=("policy_value",),
     ),
 ]
