@@ -20,6 +20,8 @@ from tests.contract.running import (
 SHOWS = (
     "plot", "to_", "from_", "report", "summary", "table", "balance", "baseline_table", "conf_int",
 )  # fmt: skip
+UNSPLIT = FIXED | {"folds": 1}
+"""Quick, and with weights that are tame enough in a small table to bound a bias."""
 ARGUMENTS = {"aggregate": ["cohort"]}
 
 
@@ -106,11 +108,9 @@ def analysed_table(entry):
 @cache
 def live_analyses(entry):
     """A fit, and what each of its analyses gives."""
-    result = run(entry, analysed_table(entry), **FIXED).result
-    return result, {
-        name: _attempt(result, name)
-        for name in dict.fromkeys([*SHARED, *analyses_of(type(result))])
-    }
+    result = run(entry, analysed_table(entry), **UNSPLIT).result
+    names = dict.fromkeys([*SHARED, *analyses_of(type(result))])
+    return result, {name: _attempt(result, name) for name in names}
 
 
 def _imputed(table):
@@ -134,7 +134,7 @@ def check_analyses(entry):
         treated, control = (as_table(means[arm]).estimate for arm in ("treated", "control"))
         np.testing.assert_allclose(treated - control, as_table(result).estimate, atol=1e-8)
     loaded = type(result).from_json(result.to_json())
-    assert list(loaded._contents.analyses) == list(result._contents.analyses)
+    assert set(loaded._contents.analyses) == set(result._contents.analyses)
     for name in analyses:
         _attempt(loaded, name)
     subgroups = analyses["subgroups"]
@@ -144,7 +144,7 @@ def check_analyses(entry):
 def check_pooled_analyses(entry):
     """What has a covariance is pooled by Rubin's rules, and the rest is refused."""
     first, analyses = live_analyses(entry)
-    second = run(entry, _imputed(analysed_table(entry)), **FIXED).result
+    second = run(entry, _imputed(analysed_table(entry)), **UNSPLIT).result
     pooled = dd.pool([first, second])
     for name, live in analyses.items():
         found = _attempt(pooled, name)

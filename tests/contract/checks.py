@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from tests.contract import afterwards, awkward, grouped, invariance
+from tests.contract import afterwards, awkward, command_line, grouped, invariance
 from tests.contract.people import CLUSTER_SIZE, People
 from tests.contract.running import (
     FIXED,
@@ -160,6 +160,7 @@ FIT_CHECKS = (
     afterwards.check_analyses,
     afterwards.check_pooled_analyses,
     afterwards.check_subgroup_alone,
+    command_line.check_command_line,
     invariance.check_default_learners,
     invariance.check_dask,
     invariance.check_table_is_left_alone,

@@ -7,6 +7,7 @@ import pytest
 
 import directdml as dd
 from directdml.study.estimand import Estimand
+from tests.contract import manual
 from tests.contract.afterwards import analyses_of
 from tests.contract.checks import checks_of
 from tests.contract.entry import find_entries
@@ -37,6 +38,11 @@ def test_every_analysis_has_an_entry():
     kinds = exported(dd.Result) + exported(dd.ResultSet)
     analyses = {name for kind in kinds for name in analyses_of(kind)}
     assert not analyses - {name for entry in ENTRIES for name in entry.covers}
+
+
+def test_the_manual_has_the_table_of_analyses():
+    written = manual.TABLE.search(manual.PAGE.read_text("utf-8")).group()
+    assert written == manual.table(), "Run python -m tests.contract.manual."
 
 
 def test_every_estimand_has_an_entry():

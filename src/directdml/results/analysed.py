@@ -138,7 +138,9 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
         """
         require_choice(scale, "scale", get_args(Scale))
         if self._members:
-            return self._member(of).subgroups(columns, scale=scale, bins=bins)
+            of_member = self._member(of).subgroups(columns, scale=scale, bins=bins)
+            self._remember(words.sentence_case(of_member._contents.wording.subject), of_member)
+            return of_member
         fits, pick = self._analysed_fits, self._pick(of)
         groupings = read_groupings(fits, as_names(columns, "columns"), bins)
         arms = fits[0].query.capabilities.arms
