@@ -8,7 +8,7 @@ table, so a small subgroup borrows its adjustment from the rest. Only a question
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal, cast
@@ -113,7 +113,10 @@ class SubgroupAnalysis:
 
     @cached_property
     def everyone(self) -> _Estimated:
-        return self._estimated(self.fit, self._scores)
+        if self.arms is not None:
+            return self._estimated(self.fit, self._scores)
+        answer = self.fit.answer("tmle" if self.method == "tmle" else "one-step")
+        return _Estimated([pick.of(answer) for pick in self.picks], cautions=answer.cautions)
 
     def _estimated(self, fit: Fit, scores: Scores) -> _Estimated:
         answer = (fit.query.capabilities.subgroup_answer or fit.query.answer)(scores)
@@ -121,8 +124,9 @@ class SubgroupAnalysis:
         if self.arms is None or numbers[0] is None:
             return _Estimated(numbers, cautions=answer.cautions)
         place = answer.numbers.labels.index(self.picks[0].label)
-        means = [mean.take([place]) for mean in arm_means.declared_arms(fit).means(scores)]
-        means = arm_means.adding_up_to(numbers[0], means)
+        given = answer.parts.get("arms")
+        both = given.values() if isinstance(given, Mapping) else self.arms.means(scores)
+        means = arm_means.adding_up_to(numbers[0], [mean.take([place]) for mean in both])
         cautions = answer.cautions
         if self.scale == "ratio":
             means = arm_means.compared_by_ratio(self.arms, means)

@@ -125,7 +125,8 @@ class Capabilities:
         the outcome, and the mean square of the Riesz representer.
     subgroup_answer
         A subgroup's answer is usually the question's own map, applied to the subgroup's mean
-        scores. This takes its place if that map also reads the rows themselves.
+        scores. This takes its place if that map also reads the rows themselves. If it has the
+        arms' values at hand, it gives them as its part "arms", the treated first.
     bind_subgroup
         If α depends on who else is in the table, this poses the question to the subgroup's rows,
         and it is fitted there afresh.

@@ -1,0 +1,63 @@
+"""Sensitivity, projections and CATEs of questions other than the ATE."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import directdml as dd
+
+FIXED = {"outcome": "y", "riesz": dd.LinearRiesz(penalty=0), "regressor": "linear", "folds": 1}
+
+
+def test_each_arm_has_the_bounds_projection_and_rule_of_its_own_ate():
+    rng, n = np.random.default_rng(0), 900
+    table = pd.DataFrame({"x": rng.normal(size=n), "d": rng.choice(["none", "low", "high"], n)})
+    table["y"] = table.x * (1 + (table.d == "high")) + rng.normal(size=n)
+    arms = dd.estimate(table, dd.MultiArm("d", "none"), **FIXED)
+    pair = dd.estimate(table, dd.ATE("d", "high", "none"), **FIXED)
+    bounds, alone = arms.sensitivity(benchmark="x")["high"], pair.sensitivity(benchmark="x")
+    assert bounds.conf_int == pytest.approx(alone.conf_int, rel=1e-3)
+    np.testing.assert_allclose(bounds.benchmarks, alone.benchmarks, atol=1e-4)
+    projection, alone = arms.projection("x"), pair.projection("x")
+    np.testing.assert_allclose(projection.table().estimate["high"], alone.table().estimate, 1e-4)
+    np.testing.assert_allclose(projection.curve.estimate["high"], alone.curve.estimate, 1e-3)
+    value = arms.policy_value(lambda t: np.where(t.x > 0, "high", "none"))
+    assert value.estimate == pytest.approx(pair.policy_value(table.x > 0).estimate, rel=1e-4)
+
+
+def test_an_atos_representer_has_the_inverse_of_the_mean_overlap_as_its_variance():
+    rng, n = np.random.default_rng(0), 20_000
+    x = rng.normal(size=n)
+    e = expit(2 * x)
+    table = pd.DataFrame({"x": x, "d": 1 * (rng.random(n) < e), "y": x + 2 * rng.normal(size=n)})
+    bounds = dd.estimate(table, dd.ATO("d"), **FIXED).sensitivity()
+    assert (bounds.sigma2, bounds.nu2) == pytest.approx((4, 1 / np.mean(e * (1 - e))), rel=0.04)
+
+
+def test_a_benchmark_measures_the_covariates_twin():
+    """Given x, its unseen twin u explains a third of the treatment. x's own share is a quarter."""
+    x, u, v, e = np.random.default_rng(0).normal(size=(4, 20_000))
+    d = np.sqrt(0.5) * (x + u) + v
+    table = pd.DataFrame({"x": x, "d": d, "y": d + x + u + e})
+    result = dd.estimate(table, dd.PartiallyLinear("d"), **FIXED)
+    assert result.sensitivity(benchmark="x").benchmarks.cf_d["x"] == pytest.approx(1 / 3, abs=0.02)
+    decisive = dd.estimate(table.assign(d=d + 2 * x), dd.PartiallyLinear("d"), **FIXED)
+    assert decisive.sensitivity(benchmark="x").benchmarks.upper["x"] == np.inf
+
+
+def test_a_slopes_projection_and_cate_find_how_it_varies():
+    """The dose is far noisier where x is high, which must not tilt either."""
+    x, other, v, e = np.random.default_rng(0).normal(size=(4, 3000))
+    d = other + v * np.exp(x / 2)
+    table = pd.DataFrame({"x": x, "other": other, "d": d, "y": (d - other) * (1 + x / 2) + e})
+    result = dd.estimate(table, dd.PartiallyLinear("d"), **FIXED | {"folds": 3, "repeats": 1})
+    terms = result.projection("x").table()
+    assert (abs(terms.estimate - [1, 0.5]) < 3 * terms.std_error).all()
+    assert terms.std_error.max() < 0.04
+    cate = result.cate()
+    at = pd.DataFrame({"x": [-1, 1], "other": 0})
+    assert cate.predict(at) == pytest.approx([0.5, 1.5], abs=0.15)
+    assert cate.rate().p_value < 0.001
+    with pytest.raises(dd.DataError, match="no policy, because"):
+        result.policy()
