@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 

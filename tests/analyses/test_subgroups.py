@@ -198,7 +198,7 @@ def test_a_subgroups_curve_is_its_own_kaplan_meier_curve_and_stops_with_its_foll
     death = np.ceil(5 * rng.weibull(np.where(is_short, 0.6, 2.0)) * (1 + table.d / 2))
     leaving = np.minimum(rng.integers(1, 15, n), np.where(is_short, 4, 99))
     table["y"], table["died"] = np.minimum(death, leaving), death <= leaving
-    result = fit(table, dd.Survival("d", "died", at=[3, 6]), **SATURATED)
+    result = fit(table, dd.Survival("d", "died", at=[3, 6]), riesz="linear", folds=1)
 
     def kaplan_meier(people):
         hazards = [((people.y == t) & people.died).sum() / (people.y >= t).sum() for t in (1, 2, 3)]

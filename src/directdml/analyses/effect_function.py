@@ -209,7 +209,9 @@ class EffectFunction:
         centred = _centred_by_fold(candidates, folds, rows.weight)
         (y,) = _centred_by_fold(rows.y[None], folds, rows.weight)
         blend = _sceptical_shares(centred, y, rows.weight, rows.groups)
-        offset = effect.estimate - np.average(blend @ candidates, weights=population)
+        # The function averages to the estimate under the estimate's own weights, such as a slope's.
+        in_estimate = whole.weight * effect.scores()[0].population
+        offset = effect.estimate - np.average(blend @ candidates, weights=in_estimate)
 
         shares = pd.Series(blend.reshape(2, -1).sum(axis=0), names, name="share")
         used = shares.to_numpy() > 0
