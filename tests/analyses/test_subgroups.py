@@ -181,6 +181,20 @@ def test_a_slope_has_no_estimate_where_the_treatment_never_changes():
         assert result.by("site").estimate.isna().tolist() == [False, False, True]
 
 
+def test_fixed_effects_adjust_for_what_nests_in_them_and_two_clusters_are_cautioned():
+    table = trial({"unit": np.arange(600) // 6}, 1.0)
+    table["size"] = np.where(table.unit < 2, "pair", "many")
+    result = linear(
+        table, dd.PartiallyLinear("d"), covariates=[], fixed_effects="unit", cluster="unit"
+    )
+    with pytest.warns(dd.Caution) as told:
+        pair = result.subgroups("size")["size", "pair"]
+    assert "not-adjusted-for" not in [each.message.code for each in told]
+    assert any("'pair': Very few clusters" in str(each.message) for each in told)
+    within = table[:12].groupby("unit")[["d", "y"]].transform(lambda v: v - v.mean())
+    assert pair.estimate == pytest.approx(within.d @ within.y / (within.d @ within.d), rel=0.02)
+
+
 def test_a_weak_instrument_in_one_subgroup_is_named():
     rng, site = np.random.default_rng(0), np.resize(["keen", "deaf"], 2000)
     z = rng.integers(0, 2, 2000)

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Literal, cast
 
 import numpy as np
@@ -18,9 +19,9 @@ import pandas as pd
 
 from directdml.analyses import arm_means, subgroup_counts
 from directdml.analyses.grouping import MISSING, Grouping
-from directdml.analyses.support import support_cautions
+from directdml.analyses.support import not_adjusted_for, support_cautions
 from directdml.arrays.problem import Array
-from directdml.diagnostics.checks import interval_cautions
+from directdml.diagnostics.checks import FEW_DEGREES, interval_cautions
 from directdml.errors import Caution, DataError, EstimationWarning, listing, reworded
 from directdml.estimation.fit import Fit
 from directdml.inference.influence import Influence
@@ -235,7 +236,8 @@ class SubgroupAnalysis:
         if len(self.picks) > 1:
             levels = [f"{level} at {pick.label}" for pick in self.picks for level in levels]
         numbers = Influence.join([each.numbers for each in columns]).labelled(levels, axis)
-        cautions += interval_cautions(numbers.take(np.flatnonzero(~np.isnan(numbers.estimate))))
+        estimated = numbers.take(np.flatnonzero(~np.isnan(numbers.estimate)))
+        cautions += interval_cautions(estimated) + _few_clusters_cautions(estimated)
         named = [each.grouping.column for each in columns]
         return (*cautions, *_unadjusted_cautions(self.fit, named))
 
@@ -284,10 +286,26 @@ def _shared_cautions(
     ]
 
 
+def _few_clusters_cautions(numbers: Influence) -> list[Caution]:
+    """A subgroup may have many rows in very few clusters, which can agree by chance."""
+    degrees = numbers.degrees_of_freedom
+    are_few = (degrees > 0) & (degrees < FEW_DEGREES)
+    # If every subgroup has so few, `interval_cautions` has said so.
+    if numbers.units.clusters is None or not are_few.any() or degrees.max() < FEW_DEGREES:
+        return []
+    return [
+        EstimationWarning(
+            f"For {numbers.axis[0]} {listing(compress(numbers.labels, are_few))}: Very few clusters "
+            f"carry the estimate, which leaves under {FEW_DEGREES} degrees of freedom. The "
+            "confidence interval is rough.",
+            code="few-degrees-of-freedom",
+        )
+    ]
+
+
 def _unadjusted_cautions(fit: Fit, columns: list[Hashable]) -> list[Caution]:
     """A subgroup that is fitted afresh is adjusted within itself, whatever the covariates are."""
-    absorbed = [factor.column for factor in fit.study.fixed_effects]
-    others = [each for each in columns if each not in (*fit.query.stages[0].covariates, *absorbed)]
+    others = not_adjusted_for(fit, columns)
     if not others or fit.query.capabilities.bind_subgroup is not None:
         return []
     is_one = len(others) == 1

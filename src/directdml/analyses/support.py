@@ -10,6 +10,9 @@ import pandas as pd
 
 from directdml.arrays.problem import Array, Problem
 from directdml.errors import Caution, EstimationWarning, listing
+from directdml.estimation.fit import Fit
+from directdml.learners.riesz.known import KnownPropensity
+from directdml.tables.frames import with_index_levels
 
 FEW_ROWS = 10
 EXTRAPOLATED = "so their effect is extrapolated by the outcome model and its interval does not hold"
@@ -27,6 +30,19 @@ def fewest_by_level(series: pd.Series, problem: Problem) -> pd.Series:
     codes, levels = pd.factorize(series, use_na_sentinel=False)
     counts = rows_by_arm(problem, codes, len(levels))
     return pd.Series(counts.min(axis=0), levels)[counts[0] > 0]
+
+
+def not_adjusted_for(fit: Fit, columns: Sequence[Hashable]) -> list[Hashable]:
+    """Those of these columns that could still confound. In a known design, none can."""
+    if isinstance(fit.learners.named_riesz, KnownPropensity):
+        return []
+    others = [column for column in columns if column not in fit.query.stages[0].covariates]
+    for factor in fit.study.fixed_effects:
+        # A fixed effect adjusts for whatever is constant within its levels.
+        table = with_index_levels([factor.column, *others], fit.study.head)
+        by_level = table.groupby(table[factor.column].to_numpy(), sort=False)
+        others = [column for column in others if by_level[column].nunique().max() > 1]
+    return others
 
 
 def support_cautions(
