@@ -18,14 +18,13 @@ from benchmarks.harness.stored import Row, run_draws
 from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 
-DRAWS = 400
-JOBS = {
-    ("mean", "default"): 1.0,
-    ("risk ratio", "linear"): 1.0,
-    ("survival", "linear"): 1.0,
-    ("event study", "linear"): 1.0,
+DRAWS = 300
+LEARNERS = {
+    "mean": "default",
+    "risk ratio": "linear",
+    "survival": "linear",
+    "event study": "linear",
 }
-"""Each design and its learners, with its share of the draws."""
 HORIZON = 1.0
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(40)
 
@@ -141,10 +140,7 @@ def _summary(design: str, method: str, draws: pd.DataFrame) -> Row:
 
 
 def run(quick: bool, draws: int = DRAWS) -> None:
-    count = 2 if quick else draws
-    jobs = [
-        (*job, seed) for seed in range(count) for job, share in JOBS.items() if seed < share * count
-    ]
+    jobs = [(*job, seed) for seed in range(2 if quick else draws) for job in LEARNERS.items()]
     results = run_draws("subgroups", one, jobs, quick)
     by_job = results.groupby(["design", "method"], sort=False)
     publish("subgroups", pd.DataFrame([_summary(*job, each) for job, each in by_job]), quick)

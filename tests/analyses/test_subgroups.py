@@ -226,7 +226,7 @@ def test_a_subgroups_curve_is_its_own_kaplan_meier_curve_and_stops_with_its_foll
     for of in (6, "restricted_mean"):
         with pytest.warns(dd.EstimationWarning, match="site 'short'"):
             assert result.subgroups("site", of=of).table().estimate.isna().tolist() == [False, True]
-    with pytest.raises(dd.DataError, match="of=.*3.0, 6.0"):
+    with pytest.raises(dd.DataError, match=r"of=.*3\.0, 6\.0"):
         result.subgroups("site")
 
 

@@ -31,6 +31,7 @@ from directdml.study.capabilities import Arms
 from directdml.study.estimand import Answer
 
 Scale = Literal["difference", "ratio"]
+NOT_ESTIMABLE = "subgroup-not-estimable"
 ROUNDING = 1e6
 """A standard error this many times the whole table's comes from dividing by a rounding error."""
 
@@ -91,7 +92,7 @@ def _missing(like: Influence) -> Influence:
 
 
 def _not_estimable(text: str) -> Caution:
-    return EstimationWarning(text, code="subgroup-not-estimable")
+    return EstimationWarning(text, code=NOT_ESTIMABLE)
 
 
 @dataclass(frozen=True)
@@ -274,16 +275,22 @@ def _shared_cautions(
     of_levels: list[tuple[Caution, ...]],
     told: Sequence[Caution],
 ) -> list[Caution]:
-    """A caution that several subgroups share is given once, unless the whole table's was too."""
-    alike: dict[str, tuple[Caution, list[Hashable]]] = {}
+    """Each kind of caution once, in its first subgroup's words. `told` are the whole table's."""
+    kinds: dict[str, list[tuple[Caution, Hashable]]] = {}
     for level, cautions in zip(levels, of_levels, strict=True):
         for caution in cautions:
+            # Each reason for having no estimate is a kind of its own.
+            kind = str(caution) if caution.code == NOT_ESTIMABLE else caution.code or str(caution)
             if str(caution) not in map(str, told):
-                alike.setdefault(str(caution), (caution, []))[1].append(level)
-    return [
-        reworded(caution, f"For {axis} {listing(dict.fromkeys(touched))}: {caution}")
-        for caution, touched in alike.values()
-    ]
+                kinds.setdefault(kind, []).append((caution, level))
+    merged = []
+    for pairs in kinds.values():
+        first = pairs[0][0]
+        same = dict.fromkeys(level for caution, level in pairs if str(caution) == str(first))
+        others = dict.fromkeys(level for _, level in pairs if level not in same)
+        likewise = f" Much the same holds for {listing(others)}." if others else ""
+        merged.append(reworded(first, f"For {axis} {listing(same)}: {first}{likewise}"))
+    return merged
 
 
 def _few_clusters_cautions(numbers: Influence) -> list[Caution]:
@@ -295,9 +302,9 @@ def _few_clusters_cautions(numbers: Influence) -> list[Caution]:
         return []
     return [
         EstimationWarning(
-            f"For {numbers.axis[0]} {listing(compress(numbers.labels, are_few))}: Very few clusters "
-            f"carry the estimate, which leaves under {FEW_DEGREES} degrees of freedom. The "
-            "confidence interval is rough.",
+            f"For {numbers.axis[0]} {listing(compress(numbers.labels, are_few))}: Very few "
+            f"clusters carry the estimate, which leaves under {FEW_DEGREES} degrees of freedom. "
+            "The confidence interval is rough.",
             code="few-degrees-of-freedom",
         )
     ]
