@@ -198,10 +198,13 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
         return table
 
     def _in_shape_of_answer(self, numbers: Numbers, **wording: Unpack[Derivation]) -> Value:
+        """Numbers that have this result's labels. With a title, they are kept for the report."""
         if not self._is_single:
             return cast("Value", self._derived(numbers, kind=self._class_of_derived(), **wording))
-        estimate = member(numbers)
-        return cast("Value", exponentiated(estimate) if wording.get("log_scale") else estimate)
+        estimate = exponentiated(member(numbers)) if wording.get("log_scale") else member(numbers)
+        if title := wording.get("title"):
+            self._remember(title, Section(title, text=words.sentence(wording["subject"], estimate)))
+        return cast("Value", estimate)
 
     def _class_of_derived(self) -> Any:
         """The class of other estimates that have this result's labels."""
@@ -229,6 +232,7 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
         title = f"{subject[0].upper()}{subject[1:]} in each arm"
         if self._is_single:
             self._remember(title, Section(title, words.named_rows(self._named_by_arm(means))))
+            return {arm: self._in_shape_of_answer(numbers) for arm, numbers in means.items()}
         return {
             arm: self._in_shape_of_answer(
                 numbers, subject=f"{subject}, {arm}", title=f"{title}: {arm}", null=None
