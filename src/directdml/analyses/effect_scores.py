@@ -83,7 +83,7 @@ def effects_of_arms(fit: Fit) -> list[Effect]:
     """The effects of the arms between which a policy chooses."""
     effects = effects_of(fit, "A policy")
     if effects[0].rows.contrasted_arms is None:
-        no_choice = Lacks("a policy chooses between arms, and it compares none")
+        no_choice = Lacks("it has no two arms between which a row could be moved")
         require(no_choice, fit.estimand, "policy")
     return effects
 
