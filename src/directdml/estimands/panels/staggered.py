@@ -34,11 +34,11 @@ COPIES = 4
 """About how many arrays of cells by clusters are held at once."""
 
 
-def _within_memory(design: Adoption, units: Units, n_cells: int) -> Adoption:
+def _within_memory(design: Adoption, units: Units, n_cells: int, may_compress: bool) -> Adoption:
     """The design, in its compressed form if that is called for. Refuse one that cannot be held."""
     columns, compressed = units.count, COLUMNS_PER_CELL * n_cells
     is_large = n_cells * columns > MOST_UNCOMPRESSED and compressed < columns
-    if is_large and units.clusters is None:
+    if may_compress and is_large and units.clusters is None:
         design = ManyCrossSections(design.timing, design.table, design.members, design.cohort)
         columns = compressed
     require_memory(
@@ -122,9 +122,16 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
         return self.unit
 
     def bind(self, study: Study) -> Query:
+        return self._bind(study, may_compress=True)
+
+    def _bind_subgroup(self, study: Study) -> Query:
+        """The covariance between subgroups needs each row's own share of the errors."""
+        return self._bind(study, may_compress=False)
+
+    def _bind(self, study: Study, may_compress: bool) -> Query:
         design, universal = self._read(study), self.base_period == "universal"
         asked = design.timing.comparisons(self.control == "not-yet", universal, self.anticipation)
-        design = _within_memory(design, study.units, sum(map(len, asked)))
+        design = _within_memory(design, study.units, sum(map(len, asked)), may_compress)
         cells = [seen for of_cohort in asked if len(seen := design.with_rows(of_cohort))]
         design.timing.account_for(study, cells, self.anticipation)
         design.timing.count_exclusions(study, design.rows_used(cells), self.anticipation)
@@ -140,7 +147,7 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
                 Lacks("a unit has a score in each of many cells, and none for one effect"),
                 Lacks("each cell has a regression and weights of its own"),
                 # Trends are assumed parallel within the subgroup, so its controls must be its own.
-                bind_subgroup=self.bind,
+                bind_subgroup=self._bind_subgroup,
             ),
             weights_of=[stage.name for stage in plan.stages].index(plan.compared[0]),
             compares=plan.compared,
