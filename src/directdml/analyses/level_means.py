@@ -10,15 +10,36 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from directdml.analyses.effect_scores import held_out_folds
+from directdml.analyses.features import Features
 from directdml.arrays.problem import Array, Predictor, Problem
 from directdml.arrays.rows import Rows
 from directdml.arrays.splits import scramble
+from directdml.estimation.fit import Fit
+from directdml.estimation.folds import Folds, draw_folds
 from directdml.estimation.level_effects import prior_weights
 from directdml.estimation.nuisance import Fitter, Models
 from directdml.learners.outcome.model import Regression
 from directdml.models import constants
 
 INNER_FOLDS = 5
+
+
+def folds_for(fit: Fit, features: Features) -> Folds:
+    """The folds on which a function of these features is learnt and judged.
+
+    A fit that absorbs a factor holds its levels out whole, and so could learn nothing of an effect
+    that differs by level. Fresh folds then run through the levels, if those are large enough.
+    Absorbing ties together the scores in a level of n rows, and over G levels that alone would give
+    a held-out signal with a t of √G/n.
+    """
+    folds, whole = held_out_folds(fit), fit.stage.rows.gather("This analysis")
+    names = set(map(str, features.columns))
+    asked = [f for f in whole.schema.factors if f.absorbed and f.name in names]
+    if not any(np.sqrt(len(f.labels)) <= len(whole) / len(f.labels) for f in asked):
+        return folds
+    ungrouped = replace(whole, levels=None, schema=replace(whole.schema, factors=()))
+    return draw_folds(Rows.unsampled(ungrouped), folds.count, np.random.default_rng(fit.seed))
 
 
 def _encoded(rows: Problem) -> tuple[Problem, dict[int, Array]]:

@@ -191,7 +191,10 @@ def balance_table(
             pieces.append(of_columns.iloc[start : factor.start])
             pieces.append(_level_table(predictions, schema, k, groups, shapes))
             start = max(start, factor.start)
-    return pd.concat([*pieces, of_columns.iloc[start:]]) if pieces else of_columns.iloc[start:]
+    if not pieces:
+        return of_columns.iloc[start:]
+    joined = pd.concat([*pieces, of_columns.iloc[start:]])
+    return joined.set_axis(joined.index.astype(object))
 
 
 def summed_up(table: pd.DataFrame) -> pd.DataFrame:
