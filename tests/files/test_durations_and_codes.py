@@ -1,6 +1,7 @@
 """Durations keep their whole days, and codes their leading zeros."""
 
 import datetime as dt
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -78,3 +79,17 @@ def test_an_option_that_does_not_suit_the_file_gets_a_notice(tmp_path):
     (tmp_path / "a.csv").write_text("code,x\n1,2\n")
     with pytest.warns(dd.DataWarning, match="sheet does not apply"):
         dd.read_table(tmp_path / "a.csv", sheet="first")
+
+
+def test_an_open_document_duration_may_pass_a_day(tmp_path):
+    cell = '<table:table-cell office:value-type="{0}" office:{0}-value="{1}"/>'
+    rows = [
+        cell.format("string", "stay"),
+        *(cell.format("time", f"PT{h}H00M00S") for h in (18, 36)),
+    ]
+    table = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="stays">{table}</table:table>')
+    assert dd.read_table(tmp_path / "a.ods").stay.tolist() == [0.75, 1.5]

@@ -89,3 +89,9 @@ def test_anything_with_an_arrow_stream_is_a_table():
             return pa.table(columns).__arrow_c_stream__(requested_schema)
 
     assert as_frame(Streamed()).astype(str).to_numpy().tolist() == [["2020-01-02", "a"]]
+
+
+def test_a_stream_that_can_be_read_only_once():
+    table = pa.table({"d": [0, 1] * 20, "y": [0.0, 1.0, 1.0, 4.0] * 10})
+    result = dd.estimate(table.to_reader(), dd.ATE("d"), outcome="y", sample_weight=np.ones(40))
+    assert result.estimate == pytest.approx(2)

@@ -118,3 +118,9 @@ def test_advice_suits_the_question_and_the_labels(question, arms, advised):
     with pytest.raises(dd.DataError, match="The treatment 'd' has") as refusal:
         fit({"d": arms, "y": 2 + NOISE, "e": 1}, question)
     assert {name for name in ("MultiArm", "AME") if name in str(refusal.value)} == advised
+
+
+def test_a_follow_up_column_that_marks_the_lost_gets_a_notice():
+    table = {"a": 1 * (NOISE > 0), "censored": 1 * (ARM == 0), "y": ARM + NOISE}
+    with pytest.warns(dd.DataWarning, match="If it marks the lost instead"):
+        fit(table, dd.Regime("a", 1, observed="censored"))

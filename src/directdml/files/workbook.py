@@ -23,6 +23,8 @@ _ERROR_CELL = re.compile(
     rb'<c\b(?=[^>]*\bt="e")[^>]*\br="([A-Z]+\d+)"[^>]*>(?:<f\b[^<]*(?:</f>)?)?<v>([^<]*)'
 )
 _DAY_ZERO_OF = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
+_OPEN_DOCUMENT_DURATION = re.compile(r"(-?)PT(\d+)H(\d+)M(\d+(?:\.\d+)?)S")
+"""The reader leaves it as text if it is no time of day."""
 MOST_YEARS_IN_HOURS = 10
 """Beside clock times, dates further than this from the calendar's start are real dates."""
 
@@ -72,6 +74,9 @@ def _with_whole_days(cells: Sequence[object]) -> Sequence[object]:
 
 def _cell(value: object, decimal: str | None) -> str:
     """A typed cell as text that can be read only one way. Durations and clock times are days."""
+    if isinstance(value, str) and (parts := _OPEN_DOCUMENT_DURATION.fullmatch(value)):
+        hours, minutes, seconds = map(float, parts.groups()[1:])
+        value = (hours + minutes / 60 + seconds / 3600) / (-24 if parts[1] else 24)
     if isinstance(value, datetime.time):
         value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
     if isinstance(value, datetime.timedelta):

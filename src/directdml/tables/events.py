@@ -20,11 +20,13 @@ _NAMES_OF_SURVIVING = re.compile(
     r"((is|was|still|patient) )*(alive|living|survived|survivor|(event|disease|relapse) free)\b.*"
 )
 """A column so named is 1 for those who had no event."""
-_NAMES_IN_DOUBT = re.compile(r".*\b(alive|survived|survivor|censored|cnsr)\b.*")
+_NAMES_IN_DOUBT = re.compile(
+    r"survival|.*\b(alive|survived|survivor|free|censor|censored|cnsr|no event|not dead)\b.*"
+)
 """A column so named is often 1 for those who had no event, but not always."""
 
 
-def _words_of(name: Hashable) -> str:
+def words_of(name: Hashable) -> str:
     """The words of isAlive, alive_2 or ALIVE2, in lower case with spaces between."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
     return " ".join(re.findall(r"[^\W\d_]+", spaced.lower()))
@@ -71,7 +73,7 @@ class EventCoding:
             # Synonyms go together, such as True in one column and 1 in another.
             alike = [k for k in range(len(levels)) if (k in events) == (code in events)]
             return EventCoding(levels, tuple(alike))
-        words = _words_of(name)
+        words = words_of(name)
         answers_the_name = not (EVENTS | NO_EVENTS).intersection(levels.keys)
         is_reversed = answers_the_name and bool(_NAMES_OF_SURVIVING.fullmatch(words))
         if events is None or (is_reversed and not (YES | NO).issuperset(levels.keys)):

@@ -22,7 +22,7 @@ def at_every_event(risk: ArmRisk, arm: FollowUp, as_survival: bool) -> StepCurve
     """Within a step, the risk rises when, and as, the arm's unadjusted risk does."""
     times = np.union1d(arm.time[(arm.ending == EVENT) & (arm.time <= risk.ends[-1])], risk.ends)
     at_ends, at_times = np.r_[0.0, arm.incidence(risk.ends)], np.r_[0.0, arm.incidence(times)]
-    curve = np.interp(at_times, at_ends, np.r_[0.0, risk.curve])
+    curve = np.asarray(np.interp(at_times, at_ends, np.r_[0.0, risk.curve]))
     known = risk.at_some_ends
     variance = np.interp(curve, np.r_[0.0, known.estimate], np.r_[0.0, known.std_error**2])
     # Degrees of freedom may be infinite, so it is their reciprocals that are interpolated.

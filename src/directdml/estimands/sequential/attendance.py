@@ -13,7 +13,7 @@ from directdml.errors import DataError, DataWarning, count, listing
 from directdml.spelling import option
 from directdml.study.study import Study
 from directdml.tables.columns import is_missing, is_quantity
-from directdml.tables.events import EventCoding
+from directdml.tables.events import EventCoding, words_of
 from directdml.tables.frames import name_rows
 from directdml.tables.labels import Levels
 
@@ -26,6 +26,7 @@ _LOST = {
     "lost", "lost to follow-up", "unobserved", "absent", "dropout", "dropped out", "withdrawn",
     "-",
 }  # fmt: skip
+_NAMES_OF_LOSS = {"censored", "censor", "lost", "dropout", "withdrawn", "dead", "died"}
 
 
 def events_advice() -> str:
@@ -60,6 +61,18 @@ def read_followed(series: pd.Series, levels: Levels) -> Array:
         followed = [yes]
     codes = levels.codes(series)
     return np.where(codes < 0, np.nan, np.isin(codes, followed))
+
+
+def reversed_flag_notices(series: pd.Series, followed: Array) -> list[DataWarning]:
+    """A column named censored is 1 for the followed in lmtp, and for the lost elsewhere."""
+    is_named_for_loss = bool(_NAMES_OF_LOSS.intersection(words_of(series.name).split()))
+    if not is_named_for_loss or np.sum(followed == 0) <= np.sum(followed == 1):
+        return []
+    notice = (
+        f"By {series.name!r}, most rows were lost to follow-up. It must be 1 for those who were "
+        "still followed. If it marks the lost instead, reverse it."
+    )
+    return [DataWarning(notice, code="label-assumed")]
 
 
 def _follow_up_flags(study: Study, t: int) -> Array:
@@ -136,6 +149,7 @@ def _still_followed(study: Study, t: int, had_event: Array) -> Array:
         return np.asarray(continues & ~had_event)
     flag = frame[columns[f"follow-up {t}"]]
     followed = np.where(had_event, 0.0, _follow_up_flags(study, t))
+    study.notices.extend(reversed_flag_notices(flag, followed[~had_event]))
     if (bad := np.isnan(followed) | ((followed == 1) & ~continues)).any():
         blank = flag.name if np.isnan(followed).any() else following
         advice = "" if "event 1" in columns else f" {events_advice()}"

@@ -13,7 +13,7 @@ from directdml.arrays.problem import Array
 from directdml.compute.memory import require_memory
 from directdml.errors import Caution, DataError, DataWarning, listing
 from directdml.estimands.long_tables import LongTable
-from directdml.estimands.sequential.attendance import read_followed
+from directdml.estimands.sequential.attendance import read_followed, reversed_flag_notices
 from directdml.spelling import argument
 from directdml.study.roles import as_names, default_covariates, names_in
 from directdml.tables.columns import is_missing
@@ -102,18 +102,17 @@ class PersonPeriods:
             return table.cells(column, np.flatnonzero(table.is_last))
         return table.cells(column, self.rows[-1])
 
-    def followed(self, is_treated: Array, observed: Hashable) -> Array:
+    def followed(self, is_treated: Array, flags: Array | None) -> Array:
         """For each period and person, 1 if follow-up went on after it, or NaN if that is blank.
 
         `is_treated` marks the rows of the user's table that say which treatment was given.
+        `flags` are those rows' own word on follow-up, if the table has a column for it.
         """
         table, has_row = self.table, self.rows >= 0
         goes_on = np.ones(self.rows.shape, bool)
         goes_on[:-1] = (has_row & is_treated[table.rows[self.rows]])[1:]
-        if observed is None:
+        if flags is None:
             return np.asarray(1.0 * goes_on)
-        series = table.frame[observed]
-        flags = read_followed(series, Levels.of_columns([series], missing_spellings([series])))
         return np.where(goes_on & has_row, flags[table.rows[self.rows]], 0.0)
 
     def by_period(self, policy: object, treatment: Hashable) -> list[object]:
@@ -278,8 +277,13 @@ def widen(table: LongTable, columns: LongColumns, policy: object, event: Hashabl
     wide = {names[name][t]: table.cells(name, grid.rows[t]) for name in names for t in periods}
     if columns.events is None:
         wide[outcome] = grid.final_outcome()
+    flags = None
+    if columns.observed is not None:
+        series = table.frame[columns.observed]
+        flags = read_followed(series, Levels.of_columns([series], missing_spellings([series])))
+        notices += reversed_flag_notices(series, flags)
     observed = [f"(followed after {columns.time} = {label})" for label in grid.labels]
-    followed = pd.DataFrame(grid.followed(is_treated, columns.observed).T, table.ids, observed)
+    followed = pd.DataFrame(grid.followed(is_treated, flags).T, table.ids, observed)
     arguments = {
         "treatments": names[treatment],
         "policy": grid.in_each_period(policies, treatment, names),
