@@ -65,7 +65,7 @@ def test_it_is_the_pool_of_its_tables_without_the_original(form, by_hand):
     result = fit(FORMS[form](), imputation="m")
     assert result.conf_int() == pytest.approx(by_hand.conf_int(), rel=1e-3)
     assert (result.n, result.covariates, result.settings["imputations"]) == (N, ["x"], 3)
-    assert "original-rows-skipped" in codes(result)
+    assert "original-rows-skipped" in codes(result) and "not-imputations" not in codes(result)
 
 
 def test_a_complete_table_numbered_zero_is_an_imputation(by_hand):
@@ -97,6 +97,11 @@ def test_a_table_that_looks_stacked_is_noticed(name):
 def test_one_imputation_or_an_ordinary_column_is_not_taken_for_a_stack():
     table = tables()[1].assign(Imputation_=1, imp=1 * (np.arange(N) < 30))
     assert "looks-stacked" not in codes(fit(table))
+
+
+def test_tables_of_different_people_are_not_pooled_in_silence():
+    sites = tables()[1].assign(site=1 + np.arange(N) % 2)
+    assert "not-imputations" in codes(fit(sites, imputation="site"))
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from directdml.compute.partitions import is_dask
@@ -15,6 +16,7 @@ from directdml.errors import Caution, DataError, DataWarning, EstimationWarning,
 from directdml.spelling import option
 from directdml.study.study import Study
 from directdml.tables.chunks import Chunk
+from directdml.tables.columns import factorize
 from directdml.tables.frames import (
     TableLike,
     as_frame,
@@ -25,6 +27,8 @@ from directdml.tables.frames import (
 from directdml.tables.text import canonical, show
 
 MOST_IMPUTATIONS = 1000
+LEAST_AGREEMENT = 0.3
+"""Cohen's κ is about the share of a column that was observed, and near 0 for different people."""
 _PROGRAMS_NAMES = {"imputation_", ".imp", "x.imp", "_mi_m", "_imputation_", "_mj"}
 """What SPSS, mice (also through R's `read.csv`), Stata, SAS and Stata's `ice` call the column."""
 _USUAL_NAME = re.compile(r"_*(imp|imputation|implicate|mi|mult)[._ ]?(nr|no|num|number|id)?_*")
@@ -42,6 +46,28 @@ def _mark_of_original(marks: list[Hashable]) -> Hashable:
     if (numbers == 0).any():
         return marks[int((numbers == 0).argmax())]
     return marks[int(numbers.isna().argmax())] if numbers.isna().sum() == 1 else None
+
+
+def _look_unrelated(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Imputations of one table share what was observed, so some column is nearly alike in both."""
+    if len(first) != len(second):
+        return False  # `pool` judges tables of different sizes.
+    for name in first:
+        values = pd.concat([first[name], second[name]], ignore_index=True)
+        try:
+            in_first, in_second = np.split(factorize(values)[0], 2)
+        except DataError:  # It holds lists. The fit refuses it if it is used.
+            continue
+        if np.ptp(in_first) == 0:
+            continue
+        # A column that lacked nothing has the same values, in whatever order. One that was partly
+        # imputed agrees row by row more often than it would by chance (Cohen's κ).
+        is_the_same = np.array_equal(np.sort(in_first), np.sort(in_second))
+        by_chance = np.sum((np.unique(in_first, return_counts=True)[1] / len(first)) ** 2)
+        kappa = (np.mean(in_first == in_second) - by_chance) / (1 - by_chance)
+        if is_the_same or kappa > LEAST_AGREEMENT:
+            return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -112,6 +138,15 @@ class Stack:
             raise DataError(
                 f"Pooling needs at least two imputed tables, and column {self.column!r} marks "
                 f"{len(marks)}. For one table, keep its rows and leave {option('imputation')} out."
+            )
+        if not is_dask(self.data) and _look_unrelated(self.table(marks[0]), self.table(marks[1])):
+            notices.append(
+                EstimationWarning(
+                    f"The tables in which {self.column!r} is {show(marks[0])} and {show(marks[1])} "
+                    "agree in no column, so they seem to hold different people. Rubin's "
+                    "rules are right only for imputations of one table.",
+                    code="not-imputations",
+                )
             )
         return marks, notices
 
