@@ -11,11 +11,12 @@ from __future__ import annotations
 import weakref
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import orth
 from scipy.linalg.lapack import dpotri, dpstrf
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, cg
 
 from directdml.arrays.problem import Array, Problem
@@ -33,7 +34,7 @@ LEAST_WITHIN_SHARE = 1e-12
 
 def renumbered(codes: Array) -> Array:
     """Codes from zero with no gaps, since some rows may have only some of the table's levels."""
-    codes = codes.astype(np.intp) - codes.min(initial=0)
+    codes = np.subtract(codes, codes.min(initial=0), dtype=np.intp)
     occurs = np.bincount(codes) > 0
     return codes if occurs.all() else (np.cumsum(occurs) - 1)[codes]
 
@@ -65,6 +66,15 @@ def _indicators(codes: list[Array], n_levels: int) -> csr_array:
     return csr_array((np.ones(len(columns)), columns, starts), (len(codes[0]), n_levels))
 
 
+def _sums(factors: list[Array], n_levels: int, columns: Array) -> Array:
+    """The total of each of (columns, rows) in each level: (levels, columns)."""
+    sums = np.zeros((len(columns), n_levels))
+    for total, column in zip(sums, columns, strict=True):
+        for codes in factors:
+            total += np.bincount(codes, column, n_levels)
+    return sums.T
+
+
 def _generalised_inverse(matrix: Array, totals: Array) -> tuple[Array, int]:
     """An inverse and the rank. Pivoting sets aside the levels that the others make redundant."""
     scale = np.sqrt(_reciprocal(totals))
@@ -82,7 +92,6 @@ class _OtherFactors:
     """B in the notation above. `crossed` is A'WB, and `shares` is (A'WA)⁻¹·A'WB."""
 
     codes: list[Array]
-    indicators: csr_array
     gram: csr_array
     crossed: Array | csr_array
     shares: Array | csr_array
@@ -91,19 +100,20 @@ class _OtherFactors:
     def of(factors: list[Array], first: Array, weight: Array, totals: Array) -> _OtherFactors:
         starts = np.cumsum([0, *(codes.max() + 1 for codes in factors)])
         codes = [factor + start for factor, start in zip(factors, starts, strict=False)]
-        size, indicators = int(starts[-1]), _indicators(codes, int(starts[-1]))
+        size = int(starts[-1])
         if len(codes) == 1:
             gram = csr_array(diags_array(np.bincount(codes[0], weight, size)))
         else:
+            indicators = _indicators(codes, size)
             gram = csr_array(indicators.T @ (diags_array(weight) @ indicators))
         if len(totals) * size <= DENSE_CELLS:
             cells = [np.bincount(first * size + each, weight, len(totals) * size) for each in codes]
             crossed = sum(cells[1:], cells[0]).reshape(len(totals), size)
         else:
-            weighted = diags_array(weight) @ indicators
+            weighted = diags_array(weight) @ _indicators(codes, size)
             crossed = csr_array(_indicators([first], len(totals)).T @ weighted)
         shares = diags_array(_reciprocal(totals)) @ crossed
-        return _OtherFactors(codes, indicators, gram, crossed, shares)
+        return _OtherFactors(codes, gram, crossed, shares)
 
     @property
     def size(self) -> int:
@@ -158,7 +168,8 @@ class Absorption:
 
     `levels` is (rows, factors). Values are (rows,) or (rows, columns). A row of weight zero is
     given its levels' intercepts, and has no say in them. If one of its levels has no weight at
-    all, it is given the mean intercept. `codes` has the factor with the most levels first.
+    all, it is given the mean intercept. `codes` has the factor with the most levels first. In
+    `kept`, a caller may leave absorbed columns that it will need again.
     """
 
     def __init__(self, levels: Array, weight: Array) -> None:
@@ -166,7 +177,8 @@ class Absorption:
         self.weight = np.array(weight, float)
         first, *others = self.codes
         totals = np.bincount(first, self.weight)
-        self._first, self._per_weight = _indicators([first], len(totals)), _reciprocal(totals)
+        self._per_weight = _reciprocal(totals)
+        self.kept: dict[str, Any] = {}
         self._is_weighted = bool(np.any(self.weight != 1))
         self._others = _OtherFactors.of(others, first, self.weight, totals) if others else None
 
@@ -175,7 +187,10 @@ class Absorption:
 
     def intercepts(self, values: Array) -> Array:
         """What the levels explain of the values, (I − M)·values, at each row."""
-        return self.with_sums_of((self.weight * values.T).T if self._is_weighted else values)
+        return self.with_sums_of(self.weighted(values))
+
+    def weighted(self, values: Array) -> Array:
+        return np.asarray((self.weight * values.T).T) if self._is_weighted else values
 
     @cached_property
     def in_empty_level(self) -> Array:
@@ -197,18 +212,24 @@ class Absorption:
         return np.asarray(fitted)
 
     def _with_sums_of(self, amounts: Array) -> Array:
-        columns = amounts.reshape(len(amounts), -1)
-        sums, others = self._first.T @ columns, self._others
-        means = sums * self._per_weight[:, None]
-        if others is None:
-            return np.asarray(means.take(self.codes[0], axis=0).reshape(amounts.shape))
-        other_sums = others.indicators.T @ columns
-        sizes = np.linalg.norm(other_sums, axis=0)
-        intercepts = others.solve(other_sums - others.crossed.T @ means, sizes)
-        fitted = (means - others.shares @ intercepts).take(self.codes[0], axis=0)
-        for codes in others.codes:
-            fitted += intercepts.take(codes, axis=0)
-        return np.asarray(fitted.reshape(amounts.shape))
+        """Each column is summed and looked up on its own, which reads memory in its order."""
+        columns = np.ascontiguousarray(
+            amounts.reshape(len(amounts), amounts.size // len(amounts)).T
+        )
+        first, others = self.codes[0], self._others
+        means = _sums([first], len(self._per_weight), columns) * self._per_weight[:, None]
+        tables = [(first, means)]
+        if others is not None:
+            other_sums = _sums(others.codes, others.size, columns)
+            sizes = np.linalg.norm(other_sums, axis=0)
+            intercepts = others.solve(other_sums - others.crossed.T @ means, sizes)
+            tables = [(first, means - others.shares @ intercepts)]
+            tables += [(codes, intercepts) for codes in others.codes]
+        fitted = np.zeros(columns.shape)
+        for codes, table in tables:
+            for column, of_levels in zip(fitted, table.T, strict=True):
+                column += of_levels[codes]
+        return fitted.T.reshape(amounts.shape)
 
     def orthonormal(self, columns: Array) -> Array:
         """A basis of the absorbed columns, whose rows carry the square roots of their weights."""
@@ -223,9 +244,11 @@ class Absorption:
         As in `orthonormal`, the product carries the square roots of the rows' weights.
         """
         shares = scale * np.sqrt(self.weight * self._per_weight[self.codes[0]])
-        first = self._first
-        by_level = csr_array((shares.astype(columns.dtype), first.indices, first.indptr))
-        return np.asarray(np.square(by_level.T @ columns).sum(axis=0))
+        starts = np.arange(len(shares) + 1)
+        shape = len(self._per_weight), len(shares)
+        by_level = csc_array((shares.astype(columns.dtype), self.codes[0], starts), shape)
+        sums = by_level @ columns
+        return np.asarray(np.einsum("ij,ij->j", sums, sums))
 
     def varies(self, values: Array) -> Array:
         """Whether each column varies once the levels are known."""

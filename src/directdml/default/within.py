@@ -154,7 +154,8 @@ def _riesz_features(seen: Problem, steps: bool) -> Features:
 
 
 def _fit_riesz(rows: Rows, seed: int) -> Models:
-    sample = sample_of_levels(rows.gather(), MOST_TRAINING_ROWS)
+    # α has several times as many features as γ, and is balanced on every row afterwards.
+    sample = sample_of_levels(rows.gather(), constants.TRAINING_ROWS)
     seen = sample_of_levels(_with_outcomes(sample), TUNING_ROWS)
     # Weights balance a term at every point, and a step in the dose has no derivative to balance.
     features = _riesz_features(seen, steps=not sample.schema.dosed)

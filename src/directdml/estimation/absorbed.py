@@ -100,8 +100,8 @@ class _FittedToAll:
     def for_each_fold(self, folds: Folds, models: Sequence[Models], held_out: Array) -> Array:
         """What each row's own fold needs added to its `held_out` values."""
         whole, labels = self.whole, folds.label(self.whole)
-        levels_are_whole = all(nests_in(codes, labels) for codes in absorption_of(whole).codes)
-        if levels_are_whole and self.slopes is None:
+        factors = absorption_of(whole).codes
+        if folds.count == 1 or (self.slopes is None and all(nests_in(f, labels) for f in factors)):
             return self(held_out)
         # A fold's fit is arbitrary in whatever the levels absorb, such as a trend beside period
         # effects. So a level that lies in several folds needs an intercept for each fold's fit.

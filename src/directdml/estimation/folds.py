@@ -188,6 +188,8 @@ def draw_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> Folds:
             n_folds = n
         if n < max(n_folds, 2):
             raise DataError(f"There are too few clusters for {count(n_folds, 'fold')}: only {n}.")
+    if n_folds == 1:
+        return UNSPLIT
 
     def stratified(parts: list[Problem]) -> Folds:
         whole = Problem.concatenate(parts)

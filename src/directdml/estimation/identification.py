@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from directdml.arrays.absorption import Absorption, absorption_of, has_fixed_effects
-from directdml.arrays.problem import Array, Factor, Problem
+from directdml.arrays.absorption import absorption_of, has_fixed_effects
+from directdml.arrays.problem import Factor, Problem
 from directdml.errors import Caution, DataError, EstimationWarning, OverlapWarning, count, listing
 from directdml.learners.within.design import independent_columns
 from directdml.spelling import argument
@@ -16,9 +16,8 @@ from directdml.study.fixed_effects import treatment_of, varies_in_level
 
 MATERIAL_SHARE = 0.06
 """The share of the population that may rest on extrapolation, as in the checks of overlap."""
-TIMES_CHANCE = 3
-"""Small levels often lack an arm by chance, and those are like the others. Strong selection into
-levels is what makes many times more lack it."""
+CHANCE_DEVIATIONS = 3
+"""Small levels often lack an arm by chance. Those are like the rest, so only an excess counts."""
 
 
 def absorbed_factors(rows: Problem) -> dict[str, Factor]:
@@ -56,27 +55,34 @@ def _require_variation(rows: Problem, treatment: object) -> None:
         )
 
 
-def _lacks_an_arm(rows: Problem, absorb: Absorption) -> tuple[Array, Array]:
-    """For each row, whether its level lacks an arm, and how likely that is under one lottery."""
+def _share_lacking_an_arm(rows: Problem) -> tuple[float, float]:
+    """That of the population in such levels, and the most that one lottery would put there."""
+    absorb = absorption_of(rows)
     codes, counted = absorb.codes[0], absorb.weight > 0
     in_arm = np.array([np.bincount(codes, counted & (rows.arm == arm)) for arm in rows.active])
-    shares = in_arm.sum(axis=1, keepdims=True) / in_arm.sum()
-    chance = np.minimum(np.sum((1 - shares) ** in_arm.sum(axis=0), axis=0), 1.0)
-    return (in_arm == 0).any(axis=0)[codes], chance[codes]
+    shares, others = in_arm.sum(axis=1) / in_arm.sum(), in_arm.sum(axis=0)[codes] - counted
+    chance = np.zeros(len(rows))
+    for arm, share in zip(rows.active, shares, strict=True):
+        chance += (1 - share) ** others * ~(counted & (rows.arm == arm))
+    chance, population = np.minimum(chance, 1.0), rows.weight * rows.population
+    population = population / population.sum()
+    # A level's rows lack an arm together.
+    variance = np.bincount(codes, population)[codes] * population @ (chance * (1 - chance))
+    by_chance = population @ chance + CHANCE_DEVIATIONS * np.sqrt(variance)
+    return float(population @ (in_arm == 0).any(axis=0)[codes]), float(by_chance)
 
 
 def _extrapolation_cautions(rows: Problem) -> list[Caution]:
-    absorb, names = absorption_of(rows), listing(absorbed_factors(rows))
     if len(rows.active) < 2:
         return []
-    lacking, chance = (rows.mean(rows.population * each) for each in _lacks_an_arm(rows, absorb))
-    if lacking <= MATERIAL_SHARE + TIMES_CHANCE * chance:
+    names, (lacking, by_chance) = listing(absorbed_factors(rows)), _share_lacking_an_arm(rows)
+    if lacking <= MATERIAL_SHARE + by_chance:
         return []
     return [
         OverlapWarning(
             f"No overlap on {names}: {lacking:.0%} of the target population is in levels that lack "
             "an arm. Their effect is extrapolated from the other levels.",
-            code="empty-levels",
+            code="no-overlap",
         )
     ]
 

@@ -113,7 +113,7 @@ def with_dose(whole: Problem, dose: Array, name: str) -> Problem:
         restore=None,
         imputed=tuple((filled + 1, indicator + 1) for filled, indicator in old.imputed),
     )
-    return replace(whole, x=np.column_stack([dose, whole.x]), schema=schema)
+    return replace(whole, x=np.vstack([dose, whole.x.T]).T, schema=schema)
 
 
 def averaging(whole: Problem) -> Problem:

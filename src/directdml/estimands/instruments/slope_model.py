@@ -187,6 +187,13 @@ class SlopeModel:
             return [INSTRUMENT]
         return [treatment.stage for treatment in self.treatments]
 
+    @property
+    def plain_stages(self) -> tuple[str, ...]:
+        """The regressions behind the slope, unless some of them regress other stages' fits."""
+        if self.combines_instruments or self.whole.missing_outcome.any():
+            return ()
+        return (OUTCOME, *(each.stage for each in self.treatments), *self.sources_of_variation)
+
     def _varying_residual(self, fitted: Fitted, stage: str, what: str) -> Array:
         """Refuse a column that the covariates fix, since nothing is then left to learn from."""
         rows, residual = fitted.regression(stage), fitted.predictions(stage).residual

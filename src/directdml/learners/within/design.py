@@ -115,10 +115,10 @@ class AbsorbedDesign:
     @staticmethod
     def of(design: Design, rows: Problem, absorb: Absorption) -> AbsorbedDesign:
         values = design.at(rows.x, rows.arm)
-        squares = np.einsum("i,ij,ij->j", absorb.weight, values, values)
+        squares = np.einsum("ij,ij->j", values, values) * absorb.weight.mean()
         if len(design):
             values -= absorb.intercepts(values)
-        gram = (values.T * absorb.weight) @ values
+        gram = absorb.weighted(values).T @ values
         every = AbsorbedDesign(design, np.arange(len(design)), values, gram, absorb)
         return every.take(np.flatnonzero(gram.diagonal() > ROUNDING * squares))
 

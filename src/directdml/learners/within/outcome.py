@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from directdml.arrays.absorption import absorption_of
 from directdml.arrays.problem import Array, Predictor, Problem
+from directdml.arrays.rows import TUNING_ROWS
 from directdml.arrays.scaling import Scaler
 from directdml.arrays.splits import kept_together
 from directdml.errors import Caution, EstimationWarning
@@ -32,9 +34,20 @@ def _shaped(coef: Array, rows: Problem) -> Array:
 
 
 def linear_design(rows: Problem) -> AbsorbedDesign:
-    """A slope for each column in each arm, less those that the rows cannot identify."""
-    design = Design.of(Scaler.fit(rows.x, rows.weight), rows, range(rows.x.shape[1]))
-    return AbsorbedDesign.of(design, rows, absorption_of(rows)).independent()
+    """A slope for each column in each arm, less those that the rows cannot identify.
+
+    The outcome's regression, the treatment's and their leverage share it, so it is made only once.
+    """
+    absorb = absorption_of(rows)
+    x, arm, absorbed = absorb.kept.get("linear design", (None, None, None))
+    if x is not rows.x or arm is not rows.arm:
+        # The scales only keep the sums well conditioned, so a few rows set them.
+        some = slice(None, None, 1 + len(rows) // TUNING_ROWS)
+        scaler = Scaler.fit(rows.x[some], rows.weight[some])
+        design = Design.of(scaler, rows, range(rows.x.shape[1]))
+        absorbed = AbsorbedDesign.of(design, rows, absorb).independent()
+        absorb.kept["linear design"] = rows.x, rows.arm, absorbed
+    return cast(AbsorbedDesign, absorbed)
 
 
 def is_too_wide(absorbed: AbsorbedDesign) -> bool:
