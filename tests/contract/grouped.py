@@ -22,7 +22,8 @@ def _require_absorbed(entry, table, column, **options):
     """Whatever a level adds to all its outcomes changes no effect."""
     plain, shifted = (run(entry, t, **options) for t in (table, _with_effects_of(table, column)))
     before, after = (each.numbers[["estimate", "std_error"]] for each in (plain, shifted))
-    require_same(after, before, f"An effect of each {column}", tolerance=1e-4)
+    if not isinstance(entry.outcome, dd.Ratio):  # What is added to a numerator changes a rate.
+        require_same(after, before, f"An effect of each {column}", tolerance=1e-4)
     assert not list(faults_in(entry, plain))
     assert f"{column} ({table[column].nunique():,} levels)" in " ".join(str(plain.result).split())
 

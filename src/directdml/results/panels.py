@@ -152,7 +152,7 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
         Estimate
             The mean of the treated cells, each weighted by its cohort's size.
         """
-        return self._part("overall")
+        return self._handed_out(self._part("overall"))
 
     @property
     def cohorts(self) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
-from directdml.arrays.problem import Problem
+from directdml.arrays.problem import Array, Problem
 from directdml.arrays.rows import Rows
 from directdml.errors import Caution, DataError
 from directdml.inference.influence import Influence
@@ -88,6 +88,9 @@ class Query:
 
     `declares` says which analyses the question can serve. A plain mean of one stage's score need
     not say, because that follows from the stage.
+
+    `row_groups` is for Table 1, where no one stage has everyone. For each of the study's rows it
+    is 0 among the treated, 1 among the controls, and −1 if the row takes no part.
     """
 
     stages: tuple[Stage, ...]
@@ -99,6 +102,7 @@ class Query:
     compares: tuple[str, ...] | None = field(default=None, kw_only=True)
     also_caused: tuple[tuple[str, Problem], ...] = ()
     declares: Capabilities | None = None
+    row_groups: Array | None = field(default=None, kw_only=True)
 
     @property
     def compared(self) -> list[Stage]:

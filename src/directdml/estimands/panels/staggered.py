@@ -134,7 +134,8 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
         design = _within_memory(design, study.units, sum(map(len, asked)), may_compress)
         cells = [seen for of_cohort in asked if len(seen := design.with_rows(of_cohort))]
         design.timing.account_for(study, cells, self.anticipation)
-        design.timing.count_exclusions(study, design.rows_used(cells), self.anticipation)
+        is_used = design.rows_used(cells)
+        design.timing.count_exclusions(study, is_used, self.anticipation)
         plan = Plan.of(design, cells, self.anticipation, universal)
         return Query(
             plan.stages,
@@ -142,6 +143,7 @@ class StaggeredDiD(Estimand[StaggeredDiDResult]):
             plan.answer,
             ("one-step",),
             split_on=Rows.of(design.members),
+            row_groups=np.where(is_used, design.timing.cohort >= design.timing.last_cohort, -1),
             declares=Capabilities(
                 Lacks("each cell compares changes, and cohorts have no common level to report"),
                 Lacks("a unit has a score in each of many cells, and none for one effect"),
