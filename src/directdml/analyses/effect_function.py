@@ -32,7 +32,7 @@ from directdml.study.functional import constant
 
 TAIL = 0.05
 """The share of a candidate's predictions, at each end, that its clipped version leaves out."""
-CLEAR = 2.0
+LEAST_SIGNAL_T = 2.0
 """The held-out t below which there is taken to be no signal, and the effect is the average."""
 PLUG_IN = "outcome model"
 PERMUTATIONS = 20_000
@@ -134,12 +134,12 @@ def _plug_in_models(effect: Effect, rows: Problem, plug_in: Array) -> list[Predi
         by_fold, values = _cross_fit(replace(rows, y=plug_in), fit.splits[0].count, fit.seed)
         errors = (values - plug_in) * np.sqrt(rows.weight)
         weights = least_squares_shares(errors @ errors.T)[:, None]
-        return [_combination(own, [0], weights, list(range(len(names)))) for own in by_fold]
+        return [_combination(of_fold, [0], weights, list(range(len(names)))) for of_fold in by_fold]
     gamma = fit.repeats[0].nuisance(("outcome", fit.stage.name))
     arms = list(effect.rows.contrasted_arms or ())
     shares = np.ones((2, 1)) if gamma.blend is None else gamma.blend.shares[arms]
     columns = [names.index(name) for name in effect.rows.schema.names]
-    return [_combination(own, arms, shares.T * [1, -1], columns) for own in gamma.models]
+    return [_combination(of_fold, arms, shares.T * [1, -1], columns) for of_fold in gamma.models]
 
 
 def _centred_by_fold(values: Array, folds: Array, weight: Array) -> Array:
@@ -160,14 +160,14 @@ def _unshrunk_blend(candidates: Array, y: Array, weight: Array, folds: Array) ->
     return blend
 
 
-def _sceptical_shares(candidates: Array, y: Array, weight: Array, groups: Array | None) -> Array:
+def _shrunk_shares(candidates: Array, y: Array, weight: Array, groups: Array | None) -> Array:
     """The best blend with a flat candidate, shrunk further unless its held-out signal is clear."""
     errors = np.vstack([candidates - y, -y]) * np.sqrt(weight)
     shares = least_squares_shares(errors @ errors.T)[:-1]
     products = weight * (shares @ candidates) * y
     spread = np.sqrt(products @ products * design_effect(products - products.mean(), groups))
     t = products.sum() / spread if spread > 0 else 0.0
-    return shares * (1 - (CLEAR / t) ** 4 if t > CLEAR else 0.0)
+    return shares * (1 - (LEAST_SIGNAL_T / t) ** 4 if t > LEAST_SIGNAL_T else 0.0)
 
 
 @dataclass(frozen=True)
@@ -208,7 +208,7 @@ class EffectFunction:
         candidates = with_and_without_tails(values, tails)
         centred = _centred_by_fold(candidates, folds, rows.weight)
         (y,) = _centred_by_fold(rows.y[None], folds, rows.weight)
-        blend = _sceptical_shares(centred, y, rows.weight, rows.groups)
+        blend = _shrunk_shares(centred, y, rows.weight, rows.groups)
         # The function averages to the estimate under the estimate's own weights, such as a slope's.
         in_estimate = whole.weight * effect.scores()[0].population
         offset = effect.estimate - np.average(blend @ candidates, weights=in_estimate)
@@ -216,11 +216,13 @@ class EffectFunction:
         shares = pd.Series(blend.reshape(2, -1).sum(axis=0), names, name="share")
         used = shares.to_numpy() > 0
         by_fold: list[list[Predictor]] = [
-            [model for name, model in own.items() if shares[name] > 0] for own in models
+            [model for name, model in of_fold.items() if shares[name] > 0] for of_fold in models
         ]
         if shares.get(PLUG_IN, 0) > 0:
             plug_ins = _plug_in_models(effect, rows, values[-1])
-            by_fold = [[*own, plug_in] for own, plug_in in zip(by_fold, plug_ins, strict=True)]
+            by_fold = [
+                [*of_fold, plug_in] for of_fold, plug_in in zip(by_fold, plug_ins, strict=True)
+            ]
         model = EffectModel(by_fold, tails[:, used], blend[np.tile(used, 2)], float(offset))
         unshrunk = _unshrunk_blend(centred, y, rows.weight, folds)
         (held_out,) = _centred_by_fold(unshrunk[None], folds, population)

@@ -24,7 +24,7 @@ class Combination:
     def __call__(self, x: Array) -> Array:
         x = x[:, self.columns]
         pairs = zip(self.models, self.weights, strict=True)
-        return np.sum([model(x)[:, self.arms] @ own for model, own in pairs], axis=0)[:, None]
+        return np.sum([model(x)[:, self.arms] @ each for model, each in pairs], axis=0)[:, None]
 
 
 def with_and_without_tails(candidates: Array, tails: Array) -> Array:
@@ -55,7 +55,7 @@ class EffectModel:
             return effect
         for start in range(0, len(x), BLOCK):
             block = x[start : start + BLOCK]
-            values = np.mean([[model(block)[:, 0] for model in own] for own in folds], axis=0)
+            values = np.mean([[model(block)[:, 0] for model in each] for each in folds], axis=0)
             effect[start : start + BLOCK] += self.blend @ with_and_without_tails(values, self.tails)
         return effect
 

@@ -37,9 +37,9 @@ def _refitted(
     if depth == 1 or not tree.children:
         return search.stump(rows, max(room, 0.0))
     sides, children = tree.sides(search.variables, rows), list(tree.children)
-    for own in (lead, 1 - lead):
-        left = room - _treated_mass(search, children[1 - own], sides[1 - own])
-        children[own] = _refitted(search, children[own], sides[own], depth - 1, left, lead)
+    for side in (lead, 1 - lead):
+        left = room - _treated_mass(search, children[1 - side], sides[1 - side])
+        children[side] = _refitted(search, children[side], sides[side], depth - 1, left, lead)
     return pruned(replace(tree, children=tuple(children)))
 
 

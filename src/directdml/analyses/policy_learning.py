@@ -90,7 +90,9 @@ def _search(variables: list[Variable], rewards: Array, whole: Problem, rows: Arr
     """The search on some of the rows. Clustered rewards are noisier, so their splits cost more."""
     centred = rewards[:, rows] - rewards[:, rows].mean(axis=1, keepdims=True)
     groups = None if whole.groups is None else whole.groups[rows]
-    noise = np.sqrt(np.mean([own @ own * design_effect(own, groups) for own in centred]))
+    noise = np.sqrt(
+        np.mean([reward @ reward * design_effect(reward, groups) for reward in centred])
+    )
     noise = max(noise, 1e-6 * np.abs(rewards[:, rows]).sum())
     mass = whole.weight * whole.population
     return TreeSearch(variables, rewards, mass, float(noise), smallest_leaf(len(rows)))
@@ -107,12 +109,16 @@ def summed_over_arms(by_arm: list[RowScores]) -> RowScores:
     first = by_arm[0]
     names = ("value", "noise", "bias")
     present = [name for name in names if getattr(first, name) is not None]
-    sums: dict[str, Any] = {name: sum(getattr(own, name) for own in by_arm) for name in present}
-    noises = {name: sum(arm.added_noise[name] for arm in by_arm) for name in first.added_noise}
+    sums: dict[str, Any] = {
+        name: sum(getattr(scores, name) for scores in by_arm) for name in present
+    }
+    noises: dict[str, Any] = {
+        name: sum(arm.added_noise[name] for arm in by_arm) for name in first.added_noise
+    }
     total = replace(first, **sums, added_noise=noises)
     residual = first.residual
-    for own in by_arm[1:]:
-        residual = np.where(residual == 0, own.residual, residual)
+    for scores in by_arm[1:]:
+        residual = np.where(residual == 0, scores.residual, residual)
     trials = None if first.trials is None else 1.0 * (total.noise != 0)
     return replace(total, residual=residual, trials=trials)
 
@@ -126,20 +132,20 @@ def _held_out_gain(
     noise that the other folds' scores share, and the variance allows for that.
     """
     rows, repeats = np.arange(len(folds)), []
-    own, other = chosen[folds, rows], instead_of[folds, rows]
-    changes = [1.0 * (own == arm) - (other == arm) for arm in range(1, len(net) + 1)]
+    given, other = chosen[folds, rows], instead_of[folds, rows]
+    changes = [1.0 * (given == arm) - (other == arm) for arm in range(1, len(net) + 1)]
     for by_arm in zip(*net, strict=True):
         pairs = zip(by_arm, changes, strict=True)
         gain = summed_over_arms([scores.times(change) for scores, change in pairs])
         values = np.array([np.zeros(len(rows)), *(scores.value for scores in by_arm)])
         noise = np.std(values[chosen, rows] - values[instead_of, rows], axis=0)
         repeats.append(gain.with_noise(LEARNT_RULE, noise))
-    found = effect.mean(repeats)
+    widened = effect.mean(repeats)
     # A rule that gives an arm to a few rows has few events in it, and that seldom matters.
     seen = effect.mean([replace(scores, trials=None) for scores in repeats])
-    if found.std_error[0] < NEGLIGIBLE_WIDENING * seen.std_error[0]:
-        return replace(found, caveats=seen.caveats)
-    return found
+    if widened.std_error[0] < NEGLIGIBLE_WIDENING * seen.std_error[0]:
+        return replace(widened, caveats=seen.caveats)
+    return widened
 
 
 def _leaves(rule: Rule, frame: pd.DataFrame, rows: Array) -> Iterator[tuple[list[str], int, Array]]:
@@ -190,7 +196,7 @@ def learn_policy(
     """Maximise `sign` times the outcome, less the cost, over the control and the effects' arms."""
     fit, whole = effects[0].fit, effects[0].rows
     net = net_scores(effects, cost, sign)
-    rewards = whole.weight * np.mean([[scores.value for scores in own] for own in net], axis=1)
+    rewards = whole.weight * np.mean([[scores.value for scores in each] for each in net], axis=1)
     columns, split = PolicyColumns.of(features, budget), held_out_folds(fit)
     folds, everyone = split.label(whole), np.arange(len(whole))
 
@@ -200,7 +206,7 @@ def learn_policy(
         for rows in (everyone, *trainings)
     ]
     tree, *fold_trees = fit.stage.rows.parts.run(jobs, "Learning the policy")
-    chosen = np.array([own.arms(columns.variables, everyone) for own in fold_trees])
+    chosen = np.array([each.arms(columns.variables, everyone) for each in fold_trees])
     best_single = np.array([[1 + rewards[:, rows].sum(axis=1).argmax()] for rows in trainings])
     value, over_all = (
         _held_out_gain(effects[0], net, chosen, np.broadcast_to(arms, chosen.shape), folds)

@@ -115,7 +115,7 @@ class TreeSearch:
     def _tally(self, rows: Array, keys: Array, shape: tuple[int, ...]) -> Array:
         """The tally of each key. `keys` has the rows on its last axis."""
         size, flat = int(np.prod(shape)), keys.ravel()
-        rewards = [np.broadcast_to(own[rows], keys.shape).ravel() for own in self.rewards]
+        rewards = [np.broadcast_to(arm[rows], keys.shape).ravel() for arm in self.rewards]
         return np.array([np.bincount(flat, w, size) for w in (*rewards, None)]).reshape(-1, *shape)
 
     def _category_price(self, size: int | Array) -> Array:
@@ -172,9 +172,9 @@ class TreeSearch:
         """The ordered variables and the others: their sizes, and their codes as one set of keys."""
         kinds = []
         for ordered in (True, False):
-            if own := [variable for variable in self.variables if variable.ordered == ordered]:
-                sizes = np.array([variable.size for variable in own])
-                keys = [variable.codes + j * sizes.max() for j, variable in enumerate(own)]
+            if of_kind := [variable for variable in self.variables if variable.ordered == ordered]:
+                sizes = np.array([variable.size for variable in of_kind])
+                keys = [variable.codes + j * sizes.max() for j, variable in enumerate(of_kind)]
                 kinds.append((ordered, sizes, np.array(keys)))
         return kinds
 
@@ -201,13 +201,13 @@ class TreeSearch:
     ) -> tuple[Array, Array]:
         """The ways to split a variable, and the reward of each once both sides split at best."""
         codes, pairs = variable.codes[rows], []
-        for (ordered, sizes, _), own in zip(self._kinds, keys, strict=True):
+        for (ordered, sizes, _), key in zip(self._kinds, keys, strict=True):
             shape = variable.size, len(sizes), sizes.max()
-            pair = self._tally(rows, own + codes * (shape[1] * shape[2]), shape)
+            pair = self._tally(rows, key + codes * (shape[1] * shape[2]), shape)
             pairs.append(pair.cumsum(axis=3) if ordered else pair)
         tally, profiles = self._tally(rows, codes, (variable.size,)), None
         if not variable.ordered:
-            profiles = np.hstack([own.reshape(len(own), -1) for p in pairs for own in p[:-1]])
+            profiles = np.hstack([each.reshape(len(each), -1) for p in pairs for each in p[:-1]])
         first, prices = self._splits(variable, tally, profiles)
         sides = np.vstack([first, ~first]).astype(float)
         best = _best_reward(tally @ sides.T)
@@ -224,7 +224,7 @@ class TreeSearch:
             return self.stump(rows)
         totals = np.r_[0.0, self.rewards[:, rows].sum(axis=1)]
         best, best_value = Node(int(totals.argmax())), totals.max()
-        keys = [own[:, rows] for _, _, own in self._kinds]
+        keys = [key[:, rows] for _, _, key in self._kinds]
         for j, variable in enumerate(self.variables):
             checkpoint()
             first, values = self._two_levels(variable, rows, keys)

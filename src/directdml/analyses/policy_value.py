@@ -7,6 +7,7 @@ and Li, 2011). The rule was not learnt from these rows, so no fold has to be hel
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def _from_function(fit: Fit, rule: Callable[[pd.DataFrame], ArrayLike]) -> pd.Se
     return choices
 
 
-def _one_for_each_row(values: ArrayLike, index: pd.Index) -> pd.Series:
+def _one_for_each_row(values: Any, index: pd.Index) -> pd.Series:
     """A Series is matched by its index, and anything else by position."""
     if isinstance(values, pd.Series) and not values.index.equals(index):
         if not values.index.is_unique or not index.isin(values.index).all():
@@ -87,7 +88,7 @@ def _chances(effects: list[Effect], choices: pd.Series) -> Array:
         chances = choices.to_numpy(float)
         if chances.min() >= 0 and chances.max() <= 1:
             return chances[None]
-    pairs = [effect.rows.contrasted_arms or () for effect in effects]
+    pairs = [cast("tuple[int, int]", effect.rows.contrasted_arms) for effect in effects]
     codes = [pairs[0][1], *(pair[0] for pair in pairs)]
     arms = Levels.of_arms(effects[0].rows.arms[code].label for code in codes)
     given = arms.codes(choices)

@@ -49,8 +49,8 @@ def _of_columns(fit: Fit, names: Iterable[object]) -> _Basis:
     for codec in features.encoder.codecs:
         skip = int(isinstance(codec, Category) and len(codec.levels) != 2)
         kept += range(start + skip, start + len(codec.names))
-        own = codec.names[skip:]
-        labels += own if skip else [codec.column, *own[1:]]
+        encoded = codec.names[skip:]
+        labels += encoded if skip else [codec.column, *encoded[1:]]
         start += len(codec.names)
         if isinstance(codec, Category):
             against.append(f"{codec.column} = {codec.levels.labels[0]}")
@@ -85,14 +85,14 @@ def _coefficient_scores(basis: Array, rows: RowScores) -> RowScores:
 
 def _dependent_columns(matrix: Array) -> Array:
     """Which columns follow from those before them."""
-    dependent, found = np.zeros(matrix.shape[1], bool), np.empty((len(matrix), 0))
+    dependent, spanned = np.zeros(matrix.shape[1], bool), np.empty((len(matrix), 0))
     for j, column in enumerate(matrix.T):
         rest = column / (np.linalg.norm(column) or 1.0)
         for _ in range(2):  # A second pass removes what rounding left of the first.
-            rest = rest - found @ (rest @ found)
+            rest = rest - spanned @ (rest @ spanned)
         dependent[j] = np.linalg.norm(rest) < DEPENDENT
         if not dependent[j]:
-            found = np.column_stack([found, rest / np.linalg.norm(rest)])
+            spanned = np.column_stack([spanned, rest / np.linalg.norm(rest)])
     return dependent
 
 
@@ -136,7 +136,7 @@ def _require_independent(basis: _Basis, population: Array) -> None:
 
 
 def _support_cautions(basis: _Basis, frame: pd.DataFrame, problem: Problem) -> list[Caution]:
-    """Name the levels in which an arm is scarce, or else the terms that an arm cannot inform."""
+    """Name the levels in which an arm has few rows, or else the terms that an arm cannot inform."""
     cautions: list[Caution] = []
     any_empty = False
     for column in basis.columns:

@@ -22,7 +22,7 @@ GROUPS = 5
 CURVE_STEPS = 20
 TIED = 1e-9
 """Predictions closer than this share of their range differ only by rounding."""
-CLEAR_T = 3.0
+STRONG_SIGNAL_T = 3.0
 """The t beyond which the folds' rankings owe more to a signal than to each other's noise."""
 
 
@@ -96,7 +96,7 @@ class Ranking:
         return self.effect.mean(repeats)
 
     def groups(self) -> tuple[Influence, Array]:
-        """The effect in each fifth, from the lowest prediction up, and its scarcest arm's rows.
+        """The effect in each fifth, from the lowest prediction up, and its smallest arm's rows.
 
         Tied rows that straddle two groups count in part in each.
         """
@@ -107,7 +107,9 @@ class Ranking:
             for rows in self.effect.scores()
         ]
         numbers = replace(self.effect.mean(repeats), counts=members.sum(axis=1).round().astype(int))
-        fewest = [rows_by_arm(self.effect.rows, 1 * (own > 0), 2)[:, 1].min() for own in members]
+        fewest = [
+            rows_by_arm(self.effect.rows, 1 * (inside > 0), 2)[:, 1].min() for inside in members
+        ]
         return numbers.labelled(range(1, GROUPS + 1), "group"), np.array(fewest)
 
     def _rank_weighted(self, kind: RateKind, scores: RowScores) -> RowScores:
@@ -133,7 +135,11 @@ class Ranking:
         repeats = [self._rank_weighted(kind, scores) for scores in self._centred_scores()]
         once = self.effect.mean(repeats)
         estimate, error = once.estimate[0], once.sampling_error[0]
-        doubt = CLEAR_T * error / abs(estimate) if abs(estimate) > CLEAR_T * error else 1.0
+        doubt = (
+            STRONG_SIGNAL_T * error / abs(estimate)
+            if abs(estimate) > STRONG_SIGNAL_T * error
+            else 1.0
+        )
         noises = [doubt * (rows.value - estimate * rows.population) for rows in repeats]
         return self.effect.mean(
             [

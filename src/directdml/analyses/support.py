@@ -26,7 +26,7 @@ def rows_by_arm(problem: Problem, group: Array, n_groups: int) -> Array:
 
 
 def fewest_by_level(series: pd.Series, problem: Problem) -> pd.Series:
-    """For each value of a column that occurs in the population, the rows of its scarcest arm."""
+    """For each value of a column that occurs in the population, the rows of its smallest arm."""
     codes, levels = pd.factorize(series, use_na_sentinel=False)
     counts = rows_by_arm(problem, codes, len(levels))
     return pd.Series(counts.min(axis=0), levels)[counts[0] > 0]
@@ -48,10 +48,10 @@ def not_adjusted_for(fit: Fit, columns: Sequence[Hashable]) -> list[Hashable]:
 def support_cautions(
     subject: str, labels: Sequence[Hashable], fewest: Array, consequence: str = EXTRAPOLATED
 ) -> list[Caution]:
-    """Name the groups whose scarcest arm has no rows, or few.
+    """Name the groups whose smallest arm has no rows, or few.
 
     `subject` begins the sentence, with "{}" where the labels go. `fewest` counts each group's rows
-    in its scarcest arm, and `consequence` says what follows from having none.
+    in its smallest arm, and `consequence` says what follows from having none.
     """
     findings = (
         (fewest == 0, f"have no rows in some arm or sample, {consequence}"),

@@ -142,9 +142,9 @@ class CATE:
                 f"This CATE is of one treatment. Only {call('MultiArm')} has one for each arm."
             )
         place = Levels.of_arms(self._arms).find(arm, self._treatment, "arm")
-        label, own = list(self._arms)[place], copy(self)
-        own._arms, own._by_arm = {label: self._arms[label]}, False
-        return own
+        label, of_arm = list(self._arms)[place], copy(self)
+        of_arm._arms, of_arm._by_arm = {label: self._arms[label]}, False
+        return of_arm
 
     def _only(self, member: str) -> _ArmEffect:
         first, *others = self._arms
@@ -294,7 +294,7 @@ class CATE:
 
     def _findings(self) -> list[tuple[str, words.Facts]]:
         """For each arm, a sentence and the figures that support it."""
-        names, found = words.listed([str(column) for column in self.columns]), []
+        names, findings = words.listed([str(column) for column in self.columns]), []
         for label, arm in self._arms.items():
             subject = "The effect" if label is None else f"The effect of {label}"
             verb, some = "shows no sign of varying with", ""
@@ -306,8 +306,8 @@ class CATE:
                 ("AUTOC", words.brief(arm.rates["autoc"])),
                 ("Qini coefficient", words.brief(arm.rates["qini"])),
             ]
-            found.append((f"{subject} {verb} {some}{names}.", figures))
-        return found
+            findings.append((f"{subject} {verb} {some}{names}.", figures))
+        return findings
 
     def describe(self) -> str:
         """Say whether the effect varies, and how well the held-out rows are ranked.

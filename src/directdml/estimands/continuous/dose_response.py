@@ -190,15 +190,15 @@ def _unsupported(rows: Rows, at: tuple[float, ...]) -> list[float]:
     expected = model.expected(whole.x)
     low, high = np.quantile(scaled - expected, [0.001, 0.999])
     slack, window = 1e-9 * scaled.std(), scaled.std() / 4
-    found = []
+    unsupported = []
     for point, place in zip(at, model.scale(np.array(at)), strict=True):
         residuals = place - expected
         impossible = np.mean((residuals < low - slack) | (residuals > high + slack))
         near = np.sum(np.abs(scaled[whole.observed] - place) <= window)
         inside = dose.min() <= point <= dose.max()
         if impossible > UNSUPPORTED_SHARE or near < FEWEST_NEAR or not inside:
-            found.append(point)
-    return found
+            unsupported.append(point)
+    return unsupported
 
 
 def _named(doses: list[float]) -> str:

@@ -56,21 +56,21 @@ class Smoother:
         # Where doses are few the curve runs close to each row, and so hides that row's noise.
         leverage = np.minimum(share * np.einsum("ik,ki->i", basis, to_coefficients), MOST_LEVERAGE)
         hidden = np.where(leverage > NEGLIGIBLE_LEVERAGE, 1 / np.sqrt(1 - leverage) - 1, 0.0)
-        found = []
+        repeats = []
         for predictions in self.repeats:
             on_grid = predictions.gamma[-len(self.grid) :]
             plug_in = on_grid @ share
             pseudo_outcome = predictions.weights * predictions.residual + interpolation @ plug_in
             coefficients = to_coefficients @ (share * pseudo_outcome)
-            own = to_curve * (pseudo_outcome - basis @ coefficients)
+            through_outcome = to_curve * (pseudo_outcome - basis @ coefficients)
             through_covariates = from_grid @ (on_grid - plug_in[:, None])
-            value = (spline(at) @ coefficients)[:, None] + own + through_covariates
+            value = (spline(at) @ coefficients)[:, None] + through_outcome + through_covariates
             scores = RowScores.of(predictions).times(to_curve)
-            leverage_term = hidden * own
+            leverage_term = hidden * through_outcome
             if scores.leverage_term is not None:
                 leverage_term += scores.leverage_term
-            found.append(replace(scores, value=value, leverage_term=leverage_term))
-        return found
+            repeats.append(replace(scores, value=value, leverage_term=leverage_term))
+        return repeats
 
     def fit(self, spline: Spline, at: Array) -> Influence:
         """The curve at some doses, with its sampling error alone."""

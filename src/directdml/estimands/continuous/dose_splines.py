@@ -100,11 +100,11 @@ def splines(dose: Array) -> list[Spline]:
     if len(values) <= FEW_VALUES:
         return [Spline(values, point_masses, DoseScale())]
     scale, most_knots = DoseScale.fit(rest), max(6, len(rest) ** 0.33)
-    found: list[Spline] = []
+    choices: list[Spline] = []
     for count in KNOT_COUNTS:
         if count > most_knots:
             break
         if count >= len(values) - (not scale.is_linear):
-            return [*found, Spline(values, point_masses, DoseScale())]
-        found.append(Spline(_knots(rest, count), point_masses, scale))
-    return found
+            return [*choices, Spline(values, point_masses, DoseScale())]
+        choices.append(Spline(_knots(rest, count), point_masses, scale))
+    return choices

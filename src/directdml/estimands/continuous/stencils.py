@@ -24,8 +24,8 @@ def _parabola(nodes: Array, dose: Array) -> Array:
     """The coefficients that give the slope, at `dose`, of the parabola through three nodes."""
     coefs = np.empty_like(nodes)
     for k in range(3):
-        own, one, other = nodes[k], nodes[k - 1], nodes[k - 2]
-        coefs[k] = ((dose - one) + (dose - other)) / ((own - one) * (own - other))
+        node, one, other = nodes[k], nodes[k - 1], nodes[k - 2]
+        coefs[k] = ((dose - one) + (dose - other)) / ((node - one) * (node - other))
     return np.where(np.abs(coefs) < 1e-9 * np.abs(coefs).max(axis=0), 0.0, coefs)
 
 

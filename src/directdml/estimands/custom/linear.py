@@ -68,17 +68,17 @@ def _signs(sign: Function | float, frame: pd.DataFrame) -> Array:
     return signs
 
 
-def infer_arm(label: str, coefs: list[Array], own: Array | None) -> Arm:
+def infer_arm(label: str, coefs: list[Array], in_arm: Array | None) -> Arm:
     """α on an arm is E[c | z] / P(arm | z), so its sign, floor or value follows from c."""
     if not any(coef.any() for coef in coefs):
         return Arm(label, known=0.0)
     low, high = min(coef.min() for coef in coefs), max(coef.max() for coef in coefs)
     sign = 1.0 if low >= 0 else -1.0 if high <= 0 else 0.0
-    if own is None:
+    if in_arm is None:
         return Arm(label, sign)
     total = np.sum(coefs, axis=0)
-    if not total[~own].any() and np.ptp(total[own]) == 0:
-        return Arm(label, sign, known=float(total[own][0]))
+    if not total[~in_arm].any() and np.ptp(total[in_arm]) == 0:
+        return Arm(label, sign, known=float(total[in_arm][0]))
     return Arm(label, sign, float(abs(total[0])) if np.ptp(total) == 0 else 0.0)
 
 
@@ -211,6 +211,8 @@ class Functional(Estimand[Result]):
         treated = levels.positive() if len(levels) == 2 else None
         is_policy = _ignores_own_treatment(functional, frame, terms)
         return tuple(
-            WrittenArm(**vars(arm) | {"treated": code == treated}, is_set_by_covariates=is_policy)
+            WrittenArm(
+                **vars(replace(arm, treated=code == treated)), is_set_by_covariates=is_policy
+            )
             for code, arm in enumerate(arms)
         )

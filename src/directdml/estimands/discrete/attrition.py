@@ -69,11 +69,11 @@ class ArmOutcomes:
         arms = sorted(signs, key=signs.__getitem__, reverse=True)
         if not self.inner:
             return [scores.arm_mean(self.name, arm) for arm in arms]
-        repeats, found = scores.repeats(), []
+        repeats, means = scores.repeats(), []
         for arm in arms:
             pairs = [(each[self.name].one_arm(arm), each[self.inner[arm]]) for each in repeats]
-            found.append(scores.average([RowScores.nested(pair) for pair in pairs]))
-        return found
+            means.append(scores.average([RowScores.nested(pair) for pair in pairs]))
+        return means
 
     def difference(self, scores: Scores) -> Influence:
         if not self.inner:

@@ -192,10 +192,12 @@ class _Quantiles:
         whole, alpha = self.whole, fitted.alpha(STAGE)[0]
         below = np.zeros((len(self.levels), len(whole)))
         for arm in whole.active:
-            own = (whole.arm == arm) & whole.observed
-            weights = np.where(own, whole.weight * whole.arms[arm].sign * alpha, 0.0)
+            in_arm = (whole.arm == arm) & whole.observed
+            weights = np.where(in_arm, whole.weight * whole.arms[arm].sign * alpha, 0.0)
             distribution = _Distribution.of(whole.y, weights / weights.sum())
-            below[:, own] = whole.y[own] <= distribution.quantiles(np.array(self.levels))[:, None]
+            below[:, in_arm] = (
+                whole.y[in_arm] <= distribution.quantiles(np.array(self.levels))[:, None]
+            )
         return self.as_outcomes(below)
 
     def _of_arm(self, scores: Scores, role: str, arm: int) -> Influence:

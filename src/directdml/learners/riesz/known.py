@@ -26,7 +26,7 @@ from directdml.tables.labels import Levels
 
 Chance = float | str
 """A probability, or the column that holds each row's."""
-PLAINLY = 1e-4
+DISAGREEMENT_P_VALUE = 1e-4
 """The p-value below which the treatments plainly did not follow the propensities."""
 ROUNDING = 0.011
 """How far from 1 the arms' chances may add up, as 0.33 three times does."""
@@ -306,7 +306,7 @@ class KnownPropensity(RieszLearner):
         active = [arm for arm in rows.layout.active if arm < len(arms)]
         tested = [_treated_arm(arms)] if len(arms) == 2 else active
         p_value, cause = min(disagreement(rows, chances, arm) for arm in tested)
-        if p_value * len(tested) > PLAINLY:
+        if p_value * len(tested) > DISAGREEMENT_P_VALUE:
             return []
         return [
             EstimationWarning(
