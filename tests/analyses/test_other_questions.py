@@ -61,3 +61,16 @@ def test_a_slopes_projection_and_cate_find_how_it_varies():
     assert cate.rate().p_value < 0.001
     with pytest.raises(dd.DataError, match="no policy, because"):
         result.policy()
+
+
+def test_imputed_tables_share_a_projections_basis_and_its_curve():
+    """Centred in each table alone, the intercepts would be the effects at different ages."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=600), "d": rng.integers(0, 2, 600)})
+    table["y"] = table.d * table.x + rng.normal(size=600)
+    tables = [table.assign(x=table.x.mask(table.index < 200, table.x + k)) for k in (0, 3)]
+    pooled = dd.pool(dd.estimate(each, dd.ATE("d"), **FIXED) for each in tables)
+    line, centred = pooled.projection("x"), pooled.projection("center(x)")
+    at_centre = line.contrast({"Intercept": 1, "x": table.x.mean() + 0.5})
+    assert centred["Intercept"].conf_int() == pytest.approx(at_centre.conf_int(), rel=1e-3)
+    np.testing.assert_allclose(centred.curve.estimate, line.curve.estimate, atol=1e-9)

@@ -38,6 +38,7 @@ def test_every_way_of_giving_a_rule_agrees(log, logged):
     ways = [log.rule.to_numpy(), log.rule.tolist(), log.rule.sort_index(), lambda t: 1 * (t.x > 0)]
     assert [logged.policy_value(rule).estimate for rule in ways] == pytest.approx([expected] * 4)
     assert logged.policy_value(log.rule / 2).estimate == pytest.approx(expected / 2)
+    assert logged.policy_value(1).estimate == pytest.approx(logged.estimate)
     words = log.assign(d=log.d.map({0: "no", 1: "yes"}))
     in_words = fit(words, covariates=["x"], riesz=dd.KnownPropensity("p"))
     value = in_words.policy_value(np.where(log.rule, "yes", "no"))

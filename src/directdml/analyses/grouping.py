@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -25,6 +25,8 @@ from directdml.tables.labels import Levels
 
 BinsOption = int | Sequence[float] | None
 MOST_GROUPS = 50
+MOST_EDGES = 1000
+"""Bins that hold no row make no group, so there may be more edges than groups."""
 MOST_UNCUT_VALUES = 20
 QUARTILES = 4
 MISSING = "(missing)"
@@ -153,6 +155,8 @@ def read_grouping(fits: Sequence[Fit], name: object, bins: BinsOption) -> Groupi
 
     The quantiles are those of every row, unless the rows cannot be brought to one place.
     """
+    if isinstance(bins, Sized) and len(bins) > MOST_EDGES:
+        raise DataError(f"{argument('bins')} has {len(bins):,} edges. Give at most {MOST_EDGES:,}.")
     column, n_rows = baseline_column(fits[0], name, "subgroups"), fits[0].study.n_positions
     summary = _values(fits[0], column, None).total(_summary)
     # Numbers that the fit read as names, such as those of sites, are cut only if the user asks.
@@ -198,7 +202,7 @@ def read_groupings(
     if not columns:
         raise DataError("There is no column to make subgroups of. Name some.")
     if isinstance(bins, Mapping):
-        named = {find_column(columns, name, "bins", "subgroups"): bins[name] for name in bins}
+        named = {find_column(columns, name, "bins", "list"): bins[name] for name in bins}
         return [read_grouping(fits, column, named.get(column)) for column in columns]
     if bins is None or len(columns) == 1:
         return [read_grouping(fits, column, bins) for column in columns]

@@ -71,6 +71,11 @@ def _choices(fit: Fit, rule: GivenRule) -> pd.Series:
     if callable(rule):
         return _from_function(fit, rule)
     if isinstance(rule, tuple) or not pd.api.types.is_list_like(rule):
+        arms = Levels.of_arms(arm.label for arm in fit.stage.rows.layout.arms)
+        is_value = not isinstance(rule, str) or arms.codes_of([rule])[0] >= 0
+        if is_value and (isinstance(rule, bool) or rule not in fit.study.head.columns):
+            index = own_rows(fit, []).index
+            return pd.Series([rule] * len(index), index)
         column = baseline_column(fit, rule, "rules")
         return own_rows(fit, [column])[column]
     chunk = fit.study.chunk("A policy's value")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -20,7 +20,9 @@ from directdml.estimation.fit import Fit
 from directdml.inference.influence import Influence
 from directdml.inference.row_scores import RowScores
 from directdml.models.formulas import design_matrix
+from directdml.study.capabilities import require
 from directdml.study.estimand import Answer, Description
+from directdml.study.roles import as_names
 from directdml.tables.encoding import Category
 from directdml.tables.frames import name_rows
 from directdml.tables.text import canonical
@@ -31,17 +33,21 @@ DEPENDENT = 1e-7
 
 
 @dataclass(frozen=True)
-class _Basis:
-    """`values` has a row for each of the fit's rows, and a column for each label."""
+class Basis:
+    """`values` has a row for each of the fit's rows, and a column for each label.
+
+    If there is one numeric column, `curve` has the basis at some of its values, which index it.
+    """
 
     labels: list[Hashable]
     values: Array
     columns: list[Hashable]
     cautions: tuple[Caution, ...]
     facts: tuple[tuple[str, str], ...] = ()
+    curve: pd.DataFrame | None = None
 
 
-def _of_columns(fit: Fit, names: Iterable[object]) -> _Basis:
+def _of_columns(fit: Fit, names: Iterable[object]) -> Basis:
     """An intercept and the columns. A category is measured against its first level."""
     features = Features.of(fit, names, plain=True)
     labels: list[Hashable] = ["Intercept"]
@@ -56,11 +62,13 @@ def _of_columns(fit: Fit, names: Iterable[object]) -> _Basis:
             against.append(f"{codec.column} = {codec.levels.labels[0]}")
     facts = (("Against", ", ".join(against)),) if against else ()
     values = np.column_stack([np.ones(len(features.x)), features.x[:, kept]])
-    return _Basis(labels, values, features.columns, features.cautions, facts)
+    return Basis(labels, values, features.columns, features.cautions, facts)
 
 
-def _of_formula(fit: Fit, formula: str) -> _Basis:
-    frame = own_rows(fit, list(fit.study.head.index.names))
+def _of_formula(fits: Sequence[Fit], formula: str) -> list[Basis]:
+    """It is evaluated on all the tables together, so that they share its knots and centres."""
+    fit, frames = fits[0], [own_rows(fit, list(fit.study.head.index.names)) for fit in fits]
+    frame = frames[0] if len(frames) == 1 else pd.concat(frames)
     named = [c for c in frame if re.search(rf"(?<![\w.]){re.escape(str(c))}(?![\w(])", formula)]
     columns = [baseline_column(fit, column, "effect's columns") for column in named]
     for column in columns:
@@ -71,7 +79,38 @@ def _of_formula(fit: Fit, formula: str) -> _Basis:
             )
     what = f"The projection's {formula!r} is neither a column nor"
     labels, values = design_matrix(formula, frame, what)
-    return _Basis(list(labels), values, columns, tuple(unadjusted_cautions(fit, columns)))
+    cautions, ends = tuple(unadjusted_cautions(fit, columns)), np.cumsum(list(map(len, frames)))
+    return [Basis(list(labels), each, columns, cautions) for each in np.split(values, ends[:-1])]
+
+
+def _with_curve(fits: Sequence[Fit], bases: list[Basis]) -> list[Basis]:
+    """With the basis at quantiles of its one numeric column, if that is all that it depends on.
+
+    The basis is read off rows that have those values. Evaluated afresh on the quantiles alone, a
+    formula that uses a statistic of the column, such as its maximum, would be another function.
+    """
+    column, *others = bases[0].columns or [None, None]
+    if others or any(basis.labels != bases[0].labels for basis in bases):
+        return bases
+    series = pd.concat([own_rows(fit, [column])[column] for fit in fits])
+    if series.dtype.kind not in "iuf":
+        return bases
+    values = series.to_numpy(float, na_value=np.nan)
+    levels = np.linspace(0.02, 0.98, CURVE_POINTS)
+    grid = np.unique(np.nanquantile(values, levels, method="nearest"))
+    rows = [int(np.argmax(values == point)) for point in grid]
+    at_points = np.vstack([basis.values for basis in bases])[rows]
+    curve = pd.DataFrame(at_points, pd.Index(series.iloc[rows], name=column))
+    return [replace(basis, curve=curve) for basis in bases]
+
+
+def read_bases(fits: Sequence[Fit], on: str | Iterable[object]) -> list[Basis]:
+    """For each imputed table, the same functions of a list of columns, or of a formula."""
+    require(fits[0].query.capabilities.row_effects, fits[0].estimand, "projection")
+    if isinstance(on, str) and canonical(on) not in map(canonical, fits[0].study.head.columns):
+        return _with_curve(fits, _of_formula(fits, on))
+    names = as_names(on, "columns")
+    return _with_curve(fits, [_of_columns(fit, names) for fit in fits])
 
 
 def _coefficient_scores(basis: Array, rows: RowScores) -> RowScores:
@@ -96,14 +135,14 @@ def _dependent_columns(matrix: Array) -> Array:
     return dependent
 
 
-def _dependent_terms(basis: _Basis, rows: Array) -> Array:
+def _dependent_terms(basis: Basis, rows: Array) -> Array:
     """Which terms these rows cannot tell apart from the earlier ones."""
     if not rows.any():
         return np.ones(len(basis.labels), bool)
     return _dependent_columns(np.asarray(np.linalg.qr(basis.values[rows], mode="r")))
 
 
-def _within(basis: _Basis, population: Array) -> _Basis:
+def _within(basis: Basis, population: Array) -> Basis:
     """Leave out the terms that only other rows have, such as a level that the ATT's rows lack."""
     outside = np.asarray(basis.values.any(axis=0) & ~basis.values[population > 0].any(axis=0))
     if not outside.any():
@@ -117,11 +156,12 @@ def _within(basis: _Basis, population: Array) -> _Basis:
         basis,
         labels=list(compress(basis.labels, ~outside)),
         values=basis.values[:, ~outside],
+        curve=None if basis.curve is None else basis.curve.loc[:, ~outside],
         cautions=(*basis.cautions, caution),
     )
 
 
-def _require_independent(basis: _Basis, population: Array) -> None:
+def _require_independent(basis: Basis, population: Array) -> None:
     if not basis.labels:
         raise DataError("The projection's formula has no terms.")
     if not np.isfinite(basis.values).all():
@@ -135,7 +175,7 @@ def _require_independent(basis: _Basis, population: Array) -> None:
         )
 
 
-def _support_cautions(basis: _Basis, frame: pd.DataFrame, problem: Problem) -> list[Caution]:
+def _support_cautions(basis: Basis, frame: pd.DataFrame, problem: Problem) -> list[Caution]:
     """Name the levels in which an arm has few rows, or else the terms that an arm cannot inform."""
     cautions: list[Caution] = []
     any_empty = False
@@ -153,19 +193,6 @@ def _support_cautions(basis: _Basis, frame: pd.DataFrame, problem: Problem) -> l
     return cautions + support_cautions("The projection's terms {}", basis.labels, rows)
 
 
-def _curve(basis: _Basis, series: pd.Series, coef: Influence) -> Influence:
-    """The projected effect at quantiles of its one column.
-
-    The basis is read off rows that have those values. Evaluated afresh on the quantiles alone, a
-    formula that uses a statistic of the column, such as its maximum, would be another function.
-    """
-    values = series.to_numpy(float, na_value=np.nan)
-    levels = np.linspace(0.02, 0.98, CURVE_POINTS)
-    grid = np.unique(np.nanquantile(values, levels, method="nearest"))
-    rows = [int(np.argmax(values == point)) for point in grid]
-    return coef.linear(basis.values[rows]).labelled(series.iloc[rows].tolist(), str(series.name))
-
-
 def _by_arm(effects: list[Effect], each: list[Influence], treatment: Hashable) -> Influence:
     """Several arms' numbers side by side, each labelled by its arm first."""
     if effects[0].arm is None:
@@ -174,11 +201,9 @@ def _by_arm(effects: list[Effect], each: list[Influence], treatment: Hashable) -
     return Influence.join(each).labelled(labels, str(treatment), *each[0].axis)
 
 
-def project(fit: Fit, method: str, on: str | Iterable[object]) -> tuple[Answer, Description]:
-    """Regress the rows' scores on a list of columns, or on a formula of them."""
+def project(fit: Fit, method: str, basis: Basis) -> tuple[Answer, Description]:
+    """Regress the rows' scores on the basis."""
     effects, treatment = effects_of(fit, "A projection", method), fit.stage.functional.treatment
-    is_formula = isinstance(on, str) and canonical(on) not in map(canonical, fit.study.head.columns)
-    basis = _of_formula(fit, str(on)) if is_formula else _of_columns(fit, on)
     basis = _within(basis, effects[0].rows.population)
     _require_independent(basis, effects[0].rows.population)
     of_arms = []
@@ -188,8 +213,9 @@ def project(fit: Fit, method: str, on: str | Iterable[object]) -> tuple[Answer, 
     coef = _by_arm(effects, of_arms, treatment)
 
     frame, parts = own_rows(fit, basis.columns), {}
-    if len(basis.columns) == 1 and frame[basis.columns[0]].dtype.kind in "iuf":
-        curves = [_curve(basis, frame[basis.columns[0]], each) for each in of_arms]
+    if basis.curve is not None:
+        points, name = basis.curve.index.tolist(), str(basis.curve.index.name)
+        curves = [each.linear(basis.curve.to_numpy()).labelled(points, name) for each in of_arms]
         parts["curve"] = _by_arm(effects, curves, treatment)
     cautions = [*basis.cautions, *interval_cautions(coef)]
     for effect in effects:

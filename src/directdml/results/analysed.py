@@ -20,7 +20,7 @@ from directdml.analyses.arm_means import RatioKind
 from directdml.analyses.e_value import e_value
 from directdml.analyses.grouping import BinsOption, read_grouping, read_groupings
 from directdml.analyses.policy_value import GivenRule, value_of_rule
-from directdml.analyses.projection import project
+from directdml.analyses.projection import project, read_bases
 from directdml.analyses.sensitivity import Sensitivity, SensitivityByLabel, analyse
 from directdml.analyses.subgroups import Pick, Scale, SubgroupAnalysis, by_group
 from directdml.errors import DataError, issue, listing, require_choice
@@ -352,8 +352,10 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
         Semenova and Chernozhukov (2021), "Debiased machine learning of conditional average
         treatment effects and other causal functions".
         """
-        self._refuse_if_derived()
-        answer, description = self._from_fit(partial(project, method=self._method, on=on))
+        fits = self._analysed_fits
+        with fits[0].workers():
+            bases = dict(zip(map(id, fits), read_bases(fits, on), strict=True))
+        answer, description = self._from_fit(lambda fit: project(fit, self._method, bases[id(fit)]))
         labels = [
             label[-1] if isinstance(label, tuple) else label for label in answer.numbers.labels
         ]
@@ -452,6 +454,7 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
         rule : column name, array-like or callable
             A column, one value for each row, or a function of the table. A value is 1 to treat the
             row and 0 not to, a chance between those, or an arm's label. `MultiArm` needs labels.
+            A single such value is given to every row.
         cost : float, column name or dict, default 0
             The cost of treating a row, as in `policy`.
         goal : {"max", "min"}, default "max"

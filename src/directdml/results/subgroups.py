@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -26,15 +27,17 @@ def _one_line(label: object) -> str:
     return plots.tick_labels([label])[0].replace("\n", " ").replace(r"\$", "$")
 
 
-_NUMERIC_BIN = re.compile(r"\((-?[\d.e+-]+|-inf), (-?[\d.e+-]+|inf)\]")
+_BIN = re.compile(r"\(([-+\d.eT: ]+|-inf), ([-+\d.eT: ]+|inf)\]")
 
 
 def _level_text(level: object, is_first: bool) -> str:
     """A bin as a journal prints it. A stored result has only the bin's text, so that is read."""
-    edges = _NUMERIC_BIN.fullmatch(str(level))
+    edges = _BIN.fullmatch(str(level))
     if edges is None:
         return _one_line(level)
-    low, high = (words.label_text(float(edge)) for edge in edges.groups())
+    low, high = (edge.removesuffix(" 00:00:00").removesuffix(".0") for edge in edges.groups())
+    with suppress(ValueError):  # The edges may be dates.
+        low, high = words.label_text(float(low)), words.label_text(float(high))
     if is_first:
         return f"≤ {high}"
     return f"> {low}" if high == "inf" else f"> {low} to {high}"
@@ -84,9 +87,14 @@ class SubgroupResult(ResultSet):
         table = super().table(level)
         return table.assign(**{name: each.to_numpy()[:-1] for name, each in self._arms.items()})
 
+    @property
+    def _pairs(self) -> Sequence[tuple[Hashable, Hashable]]:
+        """The labels. A table's index would take one column's 1 for another's True."""
+        return cast("Sequence[tuple[Hashable, Hashable]]", self._estimates.labels)
+
     def _places_by_column(self) -> dict[Hashable, list[int]]:
         places: dict[Hashable, list[int]] = {}
-        for place, (column, _) in enumerate(self.table().index):
+        for place, (column, _) in enumerate(self._pairs):
             places.setdefault(column, []).append(place)
         return places
 
@@ -151,7 +159,7 @@ class SubgroupResult(ResultSet):
             tested = ["", words.p_text(p)]
             lines.append(forest.Line(_one_line(column), (), tested, is_heading=True))
             for k in places:
-                level = _level_text(table.index[k][1], k == places[0])
+                level = _level_text(self._pairs[k][1], k == places[0])
                 lines.append(line(level, k, ends.iloc[k].tolist(), table["n"].iloc[k]))
         if overall is not None:
             numbers = overall.estimate, *overall.conf_int()
