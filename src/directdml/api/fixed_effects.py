@@ -6,6 +6,7 @@ from directdml.errors import DataError
 from directdml.estimation.learners import Learners
 from directdml.learners.riesz.known import KnownPropensity
 from directdml.learners.riesz.linear import LinearRiesz
+from directdml.models.bases import basis_is_named
 from directdml.models.user_estimator import classifies
 from directdml.risk.divergences.generators import Squared
 from directdml.spelling import argument, call, option
@@ -67,4 +68,8 @@ def can_absorb(
     )
     if obstacle is not None and is_asked:
         raise DataError(f"This fit cannot use {argument('fixed_effects')}: {obstacle}")
+    riesz = learners.named_riesz
+    if isinstance(riesz, LinearRiesz) and not basis_is_named(riesz.basis) and not is_asked:
+        # The user's own basis may read a category, which must then stay among its columns.
+        return False
     return obstacle is None
