@@ -9,40 +9,42 @@ from tests.contract import Entry, difference, mean
 from tests.contract.people import treated_once
 
 of_ate = partial(Entry, dd.ATE("d"), named=dd.ATE("d", treated="drug", control="usual"))
-RATE = dd.Ratio("y", "visits")
+SEVERAL = ["y", "bought", dd.Ratio("clicks", "visits")]
 
 
 def with_visits(people):
-    """`y` grows with the visits, which the treatment raises too."""
+    """The treatment raises the visits too, so a rate's denominator differs between the arms."""
     table = treated_once(people)
     visits = 1 + people.rng.poisson(2 + table.d / 2)
-    return table.assign(
-        visits=visits, y=table.y * visits / 3, bought=people.chance(0.3 + table.d / 5)
-    )
+    clicks = people.rng.binomial(visits, 0.3 + table.d / 10)
+    return table.assign(visits=visits, clicks=clicks, bought=people.chance(0.3 + table.d / 5))
 
 
-def rate(t, arm):
-    return mean(t, t.y, t.d == arm) / mean(t, t.visits, t.d == arm)
+def rate(t, values, arm):
+    return mean(t, values, t.d == arm) / mean(t, t.visits, t.d == arm)
+
+
+def effect_on_rate(t, values):
+    return rate(t, values, 1) - rate(t, values, 0)
 
 
 def effects(t):
-    return np.array(
-        [difference(t, t.y, t.d), difference(t, t.bought, t.d), rate(t, 1) - rate(t, 0)]
-    )
+    of_means = [difference(t, t.y, t.d), difference(t, t.bought, t.d)]
+    return np.array([*of_means, effect_on_rate(t, t.clicks)])
 
 
 def lifts(t):
-    return effects(t) / [mean(t, t.y, t.d == 0), mean(t, t.bought, t.d == 0), rate(t, 0)]
+    return effects(t) / [mean(t, t.y, t.d == 0), mean(t, t.bought, t.d == 0), rate(t, t.clicks, 0)]
 
 
 ENTRIES = [
-    of_ate(with_visits, lambda t: rate(t, 1) - rate(t, 0), name="Ratio", outcome=RATE),
-    of_ate(with_visits, effects, name="several outcomes", outcome=["y", "bought", RATE]),
+    of_ate(with_visits, lambda t: effect_on_rate(t, t.y), name="Ratio", outcome=dd.Ratio("y", "visits")),
+    of_ate(with_visits, effects, name="several outcomes", outcome=SEVERAL),
     of_ate(
         with_visits,
         lifts,
         name="lift",
-        outcome=["y", "bought", RATE],
+        outcome=SEVERAL,
         analysis=lambda result: result.lift,
         covers=("adjusted_p_values",),
     ),
