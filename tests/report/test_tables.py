@@ -108,3 +108,58 @@ def test_the_latex_compiles_with_no_package(awkward, hostile, event_study, tmp_p
 def test_anything_but_results_is_refused(results):
     with pytest.raises(dd.DataError, match="esult"):
         dd.results_table(results)
+
+
+def test_labels_stars_and_digits():
+    results = {name: dd.Estimate(z, 1.0) for name, z in zip("abcd", (1, 1.7, 2, 3), strict=True)}
+    lines = str(dd.results_table(results, stars=True, labels={"a": "First"}, digits=1)).splitlines()
+    assert lines[0].split() == ["First", "b", "c", "d"]
+    assert lines[1].split() == ["Estimate", "1.0", "1.7*", "2.0**", "3.0***"]
+    assert "*" not in str(dd.results_table(results))
+
+
+def test_the_rows_that_a_referee_looks_for(people):
+    data = people.assign(z=np.where(people.index % 8 > 0, people.d, 1 - people.d))
+    within = linear(data, covariates=["a"], fixed_effects="school", cluster="school")
+    plain, late = linear(data, covariates=[]), linear(data, dd.LATE("d", "z"), covariates=[])
+    results = [dd.Result.from_json(each.to_json()) for each in (within, plain, late)]
+    frame = dd.results_table(results, labels={"school": "School", "y": "Score"}).to_frame()
+    assert frame.loc["Fixed effects: School"].tolist() == ["Yes", "No", "No"]
+    assert frame.loc["Clusters"].tolist() == [40, None, None]
+    assert frame.loc[["Outcome", "Arms compared"], "(1)"].tolist() == ["Score", "1 vs 0"]
+    assert frame.loc["Control mean", "(2)"] == pytest.approx(data.y[data.d == 0].mean())
+    first = late.first_stage
+    assert frame.loc["First-stage F", "(3)"] == pytest.approx(
+        (first.estimate / first.std_error) ** 2
+    )
+
+
+def test_a_ratio_is_marked_and_keeps_its_sample_size(people):
+    ratio = linear(people, outcome="died", covariates=[]).risk_ratio()
+    column = dd.results_table([ratio]).to_frame()["(1)"]
+    assert (column["Ratio"], column["Observations"]) == (ratio.estimate, 400)
+
+
+def test_a_base_period_is_the_reference_and_earlier_periods_are_tested():
+    unit, period = np.divmod(np.arange(60 * 4), 4)
+    panel = pd.DataFrame({"unit": unit, "t": period, "first": 3 * (unit % 2)})
+    panel["y"] = np.random.default_rng(0).normal(size=240)
+    question = dd.StaggeredDiD("unit", "t", "first", base_period="universal")
+    result = linear(panel, question, covariates=[])
+    table = dd.results_table([result])
+    (line,) = [line for line in str(table).splitlines() if "= -1" in line]
+    assert line.endswith("reference")
+    assert table.to_frame().loc["Earlier periods, p-value", "(1)"] == result.pretrend_p_value
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex on PATH")
+def test_wide_tables_fit_an_articles_page(people, tmp_path):
+    data = people.assign(earnings=1e4 * people.y + 1e5, savings=-1e3 * people.m)
+    result = linear(data, outcome=["earnings", "savings", "died", "y", "m"], covariates=["a", "b"])
+    tables = (result, dd.results_table(result, stars=True), result.baseline_table(["earnings"]))
+    body = "\n\n\\noindent".join(["", *(table.to_latex() for table in tables)])
+    document = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "paper.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-no-shell-escape", "-interaction=nonstopmode"]
+    done = subprocess.run([*command, "paper.tex"], cwd=tmp_path, capture_output=True, timeout=120)
+    assert done.returncode == 0 and b"Overfull" not in done.stdout, done.stdout.decode()[-1500:]

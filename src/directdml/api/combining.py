@@ -6,7 +6,7 @@ Whatever can be asked of a fit, such as subgroups, then works on it too.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -179,11 +179,16 @@ class _Outcomes:
         return Answer(self.joined(self._each(scores)))
 
 
+def fullest(fits: Iterable[Fit]) -> Fit:
+    """The fit of the outcome that most rows have."""
+    return max(fits, key=lambda fit: fit.study.n_rows - fit.study.n_missing_outcomes)
+
+
 def outcomes_of(
     fits: Mapping[Hashable, Fit], study: Study, description: Description, method: str
 ) -> Fit:
     """The fit of several outcomes. Its weights are those of the outcome that most rows have."""
-    main = max(fits.values(), key=lambda fit: fit.study.n_rows - fit.study.n_missing_outcomes)
+    main = fullest(fits.values())
     by_prefix = {
         "" if fit is main else f"outcome {k}: ": fit for k, fit in enumerate(fits.values(), 1)
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from directdml.api.combining import outcomes_of, ratio_of
+from directdml.api.combining import fullest, outcomes_of, ratio_of
 from directdml.api.request import Request
 from directdml.arrays.problem import Problem
 from directdml.default.switches import current_recipe, following
@@ -19,7 +20,16 @@ from directdml.diagnostics.blocks import unadjusted_block_cautions
 from directdml.diagnostics.cautions import fit_cautions
 from directdml.diagnostics.leakage import refuse_unexplainable
 from directdml.diagnostics.weights import StageWeights, main_weights, stage_weights
-from directdml.errors import Caution, CautionText, DataError, count, issue, listing, reworded
+from directdml.errors import (
+    Caution,
+    CautionText,
+    DataError,
+    DataWarning,
+    count,
+    issue,
+    listing,
+    reworded,
+)
 from directdml.estimation.fit import Fit
 from directdml.estimation.many_outcomes import fit_outcomes
 from directdml.report.words import joined, listed
@@ -32,6 +42,7 @@ from directdml.spelling import argument, option
 from directdml.study.capabilities import Lacks
 from directdml.study.estimand import Description, Estimand, Query
 from directdml.study.outcomes import (
+    MISSING_OUTCOMES,
     OutcomeStudy,
     Ratio,
     Templates,
@@ -197,37 +208,60 @@ def _require_outcomes(outcomes: Sequence[Any]) -> None:
         raise DataError(f"{what} names {listing(repeated)} more than once.")
 
 
+def _missing_outcomes_notice(fits: Mapping[Hashable, Fit], n_rows: int) -> list[Caution]:
+    """One notice for all the outcomes, in place of each one's own."""
+    lacking = {
+        label: fit.study.n_missing_outcomes + n_rows - fit.study.n_rows
+        for label, fit in fits.items()
+    }
+    counts = ", ".join(f"{str(label)!r} in {count(n, 'row')}" for label, n in lacking.items() if n)
+    if not counts:
+        return []
+    if any(fit.study.n_rows < n_rows for fit in fits.values()):
+        message = "Each is estimated from the rows that have it."
+    else:
+        message = (
+            "Those rows stay in the population, on the assumption that each outcome is missing at "
+            f"random given the treatment and the covariates. {option('missing', 'drop')} leaves "
+            "them out."
+        )
+    return [DataWarning(f"Some outcomes are missing: {counts}. {message}", code=MISSING_OUTCOMES)]
+
+
 def _for_all(cautions: Mapping[Hashable, Sequence[Caution]]) -> list[Caution]:
-    """Each caution once. One that concerns only some outcomes names them, unless it does so."""
+    """Each caution once. One that concerns only some outcomes names them."""
     concerns: dict[str, tuple[Caution, list[Hashable]]] = {}
     for label, of_outcome in cautions.items():
         for text, caution in {str(caution): caution for caution in of_outcome}.items():
-            concerns.setdefault(text, (caution, []))[1].append(label)
+            if caution.code != MISSING_OUTCOMES:
+                concerns.setdefault(text, (caution, []))[1].append(label)
     return [
         caution
-        if len(labels) == len(cautions) or caution.code in ("missing-outcomes", "rows-left-out")
+        if len(labels) == len(cautions)
         else reworded(caution, f"For {listing(labels)}: {caution}")
         for caution, labels in concerns.values()
     ]
 
 
-def _description(
-    request: Request, estimand: Estimand[Any], fits: Mapping[Hashable, Fit], named: Sequence[Any]
-) -> Description:
-    """The first outcome's description, with all the outcomes where its name stood."""
-    first = next(iter(fits.values()))
-    described, names = first.query.description, [str(label) for label in fits]
-    stage = next((s for s in first.query.stages if s.counts_events), first.query.stages[0])
+def _description(fits: Mapping[Hashable, Fit], named: Sequence[Any]) -> Description:
+    """The fullest outcome's description, with all the outcomes where its name stood."""
+    main, names = fullest(fits.values()), [str(label) for label in fits]
+    described, stages = main.query.description, main.query.stages
+    name = main.study.outcome_text(next((s for s in stages if s.counts_events), stages[0]))
     everyone = joined(names) if len(names) <= 3 else f"each of {len(names)} outcomes"
-    before, found, after = described.subject.rpartition(f" {first.study.outcome_text(stage)}")
+    place = re.search(rf"(?<= o[nf] ){re.escape(name)}(?=[ ,]|$)", described.subject)
+    subject = f"{described.title} for {everyone}"
+    if place is not None:
+        subject = described.subject[: place.start()] + everyone + described.subject[place.end() :]
     details = {k: v for k, v in described.details.items() if k not in ("numerator", "denominator")}
     details |= {
         "outcome": listed(names),
         "event": None,
         "outcomes": [vars(each) if isinstance(each, Ratio) else each for each in named],
     }
-    subject = f"{before} {everyone}{after}" if found else f"{described.title} for {everyone}"
-    return replace(described, subject=subject, details=details)
+    # A ratio adds a sentence to the method, which must not be lost.
+    method = max((fit.query.description.method for fit in fits.values()), key=len)
+    return replace(described, subject=subject, details=details, method=method)
 
 
 def estimate_several(request: Request, data: TableLike, outcomes: Sequence[Any]) -> Any:
@@ -247,7 +281,7 @@ def estimate_several(request: Request, data: TableLike, outcomes: Sequence[Any])
                 list(dict.fromkeys(texts)), stage_weights(fit), _kind_of(outcome, estimand)
             )
     by_label = {_label(outcome): fits[outcome] for outcome in spelt}
-    description = _description(request, estimand, by_label, spelt)
+    description = _description(by_label, spelt)
     n_missing = max(fit.study.n_missing_outcomes for fit in fits.values())
     study = replace(
         whole,
@@ -255,7 +289,8 @@ def estimate_several(request: Request, data: TableLike, outcomes: Sequence[Any])
         n_missing_outcomes=n_missing,
     )
     fit = outcomes_of(by_label, study, description, request.method)
-    warnings = issue(_for_all({_label(outcome): cautions[outcome] for outcome in spelt}))
+    of_each = {_label(outcome): cautions[outcome] for outcome in spelt}
+    warnings = issue([*_missing_outcomes_notice(by_label, whole.n_rows), *_for_all(of_each)])
     settings, weights = request.settings(fit), stage_weights(fit)
     result = assemble(fit, request.method, settings, warnings, weights, MultiOutcomeResult)
     result._attach({_label(outcome): members[outcome] for outcome in spelt})

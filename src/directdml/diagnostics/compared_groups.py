@@ -18,6 +18,8 @@ from directdml.compute.parts import InMemory, Parts
 from directdml.diagnostics.weights import StageWeights, main_weights
 from directdml.inference.predictions import Predictions
 from directdml.tables.chunks import Chunk
+from directdml.tables.columns import factorize
+from directdml.tables.periods import Periods
 
 
 class Memberships(NamedTuple):
@@ -113,22 +115,30 @@ def with_their_rows(
     return chunks.map(partial(_in_chunk, Memberships.concatenate(parts.gather("A table"))))
 
 
-def _cohorts_and_controls(stages: list[StageWeights]) -> ComparedGroups:
-    """A unit that is a control for several cohorts counts once, with the sum of its weights."""
-    parts = [_of_cohort(each.scorer(each.rows.gather())) for each in stages]
-    stacked = Memberships.concatenate(parts)
-    position, row = np.unique(stacked.position, return_inverse=True)
-    before, after = np.zeros((2, 2, len(position)))
-    for group in (0, 1):
-        np.maximum.at(before[group], row, stacked.before[group])
-        np.add.at(after[group], row, stacked.after[group])
+def _cohorts_and_controls(stages: list[StageWeights], row_groups: Array) -> ComparedGroups:
+    """A unit that is a control for several cohorts has the sum of its weights."""
     main = main_weights(stages)
-    note = "Cohorts are taken together, each with its controls when it is first treated."
-    if not main.stage.covariates:
-        note = "With no covariates, the groups are the largest cohort and its controls."
-    if "unit" in main.study.columns:
-        note += " Each unit counts once, with the values in its first row."
-    rows = main.stage.chunks.map(partial(_in_chunk, Memberships(position, before, after)))
+    (chunk,), columns = main.stage.chunks.gather("An event study"), main.study.columns
+    member = np.arange(len(row_groups))
+    note = "The treated cohorts are taken together."
+    if "unit" in columns:
+        member = factorize(chunk.frame[columns["unit"]])[0]
+        note += " Each unit counts once, with its values in the first period in which it is seen."
+    used = np.flatnonzero(row_groups >= 0)
+    period = Periods.read(chunk.frame[columns["time"]], "time").codes
+    used = used[np.argsort(period[used], kind="stable")]
+    first = np.sort(used[np.unique(member[used], return_index=True)[1]])
+    before = np.array([row_groups[first] == group for group in (0, 1)]) * chunk.weights[first]
+    after = before
+    if main.stage.covariates:
+        cohorts = [_of_cohort(each.scorer(each.rows.gather())) for each in stages]
+        stacked = Memberships.concatenate(cohorts)
+        owner = member[np.searchsorted(chunk.position, stacked.position)]
+        after = np.array([np.bincount(owner, w, len(member))[member[first]] for w in stacked.after])
+        note += " The weights are those of each cohort's first treated period."
+    rows = InMemory[tuple[Chunk, Memberships]](
+        [_in_chunk(Memberships(chunk.position[first], before, after), chunk)]
+    )
     return ComparedGroups(("treated", "control"), rows, note)
 
 
@@ -178,12 +188,12 @@ def _arm_name(weights: StageWeights, arm: int) -> str:
     return f"{column} = {label}" if says_nothing and column is not None else label
 
 
-def compared_groups(stages: list[StageWeights]) -> ComparedGroups:
-    """The groups of the stage whose weights stand for the fit."""
+def compared_groups(stages: list[StageWeights], row_groups: Array | None = None) -> ComparedGroups:
+    """The groups of the stage whose weights stand for the fit, or else a `Query`'s `row_groups`."""
     main = main_weights(stages)
     layout, has_target = main.rows.layout, main.stage.functional.two_samples
-    if "first treated period" in main.study.columns:
-        return _cohorts_and_controls(stages)
+    if row_groups is not None:
+        return _cohorts_and_controls(stages, row_groups)
     if "treatment 1" in main.study.columns and main.stage.alpha_problem is not None:
         return _followers_and_everyone(main)
     if layout.schema.dosed:

@@ -12,13 +12,8 @@ from dataclasses import dataclass
 from directdml.errors import inert
 from directdml.inference.estimate import Estimate
 from directdml.report import page
+from directdml.report.latex_layout import fitted_layout
 from directdml.report.words import Cells, aligned, estimate_row, p_text
-
-WIDEST_LABEL = 40
-WIDEST_CELL = 25
-"""A LaTeX column with longer text than this wraps, so that the table fits the page."""
-CHARACTERS_ACROSS = {"normalsize": 72, "small": 84, "footnotesize": 92, "scriptsize": 104}
-"""About how many characters of a table fit across an article's text, at each size of type."""
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -86,39 +81,24 @@ class TextTable:
     def rows(self) -> Cells:
         return [self.headings, *(row for block in self.blocks for row in block)]
 
-    def _latex_columns(self, alignment: str) -> str:
-        labels, *others = (max(map(len, column)) for column in zip(*self.rows, strict=True))
-        wrapped = rf"p{{{min(0.25, 0.55 / len(others)):.2f}\linewidth}}"
-        columns = [wrapped if width > WIDEST_CELL else alignment for width in others]
-        return (r"p{0.3\linewidth}" if labels > WIDEST_LABEL else "l") + "".join(columns)
-
-    def _latex_size(self) -> str:
-        """The largest type in which the table fits the page, or else the smallest legible one."""
-        labels, *others = (max(map(len, column)) for column in zip(*self.rows, strict=True))
-        width = (labels if labels <= WIDEST_LABEL else 22) + 2 * len(others)
-        width += sum(each if each <= WIDEST_CELL else 18 for each in others)
-        fitting = [size for size, most in CHARACTERS_ACROSS.items() if width <= most]
-        return fitting[0] if fitting else "scriptsize"
-
     def to_latex(self, alignment: str = "c") -> str:
-        """A `tabular` that needs no package."""
-        lines = [rf"\begin{{tabular}}{{{self._latex_columns(alignment)}}}", r"\hline"]
+        """A `tabular` that needs no package, in type small enough for an article's page."""
+        layout, n_columns = fitted_layout(self.rows), len(self.headings)
+
+        def line(row: list[str]) -> str:
+            label = layout.cell(_indent(row[0], r"\quad ") + latex(row[0]), len(row[0]), "l")
+            cells = [layout.cell(latex(cell), len(cell), alignment) for cell in row[1:]]
+            return " & ".join([label, *cells]) + r" \\"
+
+        lines = [rf"\begin{{tabular}}{{l{alignment * (n_columns - 1)}}}", r"\hline"]
         if self.spans:
             spans = [rf"\multicolumn{{{n}}}{{c}}{{{latex(text)}}}" for text, n in self.spans]
             lines.append(" & ".join(["", *spans]) + r" \\")
         for block in filter(None, ([self.headings], *self.blocks)):
-            for row in block:
-                lines.append(_indent(row[0], r"\quad ") + " & ".join(map(latex, row)) + r" \\")
-            lines.append(r"\hline")
+            lines += [*map(line, block), r"\hline"]
         if self.note:
-            # A box with no width cannot stretch the last column.
-            note = rf"\parbox[t]{{0.8\linewidth}}{{\footnotesize {latex(self.note)}}}"
-            note = rf"\makebox[0pt][l]{{{note}}}"
-            lines.append(rf"\multicolumn{{{len(self.headings)}}}{{l}}{{{note}}} \\")
-        lines.append(r"\end{tabular}")
-        if (size := self._latex_size()) != "normalsize":
-            lines = [rf"{{\{size}\setlength{{\tabcolsep}}{{3pt}}%", *lines[:-1], lines[-1] + "}"]
-        return "\n".join([*lines, ""])
+            lines.append(rf"\multicolumn{{{n_columns}}}{{l}}{{{layout.note(latex(self.note))}}} \\")
+        return layout.around("\n".join([*lines, r"\end{tabular}"])) + "\n"
 
     def to_text(self) -> str:
         """For the terminal, where a long label runs over several lines."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from directdml.arrays.problem import Array
 from directdml.diagnostics.baseline import INDEX, baseline_figures, headings
 from directdml.diagnostics.compared_groups import compared_groups
 from directdml.diagnostics.weights import StageWeights, main_weights
@@ -109,10 +110,12 @@ def _default_columns(main: StageWeights) -> list[Hashable]:
     return [c for c in main.stage.covariates if c in (study.listed or ()) or c not in has_role]
 
 
-def describe_baseline(stages: list[StageWeights], columns: object) -> BaselineTable:
+def describe_baseline(
+    stages: list[StageWeights], columns: object, row_groups: Array | None = None
+) -> BaselineTable:
     """Table 1 from the rows of a fit."""
     main = main_weights(stages)
-    study, groups = main.study, compared_groups(stages)
+    study, groups = main.study, compared_groups(stages, row_groups)
     chosen = _default_columns(main)
     if columns is not None:
         names = as_names(columns, "columns")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from directdml.analyses.arm_means import adding_up_to
-from directdml.arrays.problem import Array, Problem
+from directdml.arrays.problem import Array
 from directdml.diagnostics.weights import stage_weights
 from directdml.errors import DataError
 from directdml.estimation.fit import Fit
@@ -21,8 +21,11 @@ from directdml.report.journal import Figure, Origin
 from directdml.results.baseline import BaselineTable, describe_baseline
 from directdml.results.stored import StoredResult
 from directdml.storage.contents import Section
+from directdml.study.admission import Columns
 from directdml.study.capabilities import Arms
 from directdml.study.roles import as_names
+from directdml.study.sampling_units import cluster_keys, second_cluster_keys
+from directdml.tables.chunks import Chunk
 
 OF_COVARIATES, AS_ASKED = "baseline table", "baseline table of the columns asked for"
 
@@ -31,16 +34,20 @@ def _exclusions(fit: Fit) -> pd.DataFrame:
     return fit.study.exclusions.applied_to(fit.study.flow).series().to_frame()
 
 
-def _cluster_keys(part: Problem) -> list[Array]:
-    return [pd.unique(keys) for keys in (part.cluster, part.second_cluster) if keys is not None]
+def _clusters_in(columns: Columns, row_groups: Array | None, chunk: Chunk) -> list[Array]:
+    """The distinct keys in each way of clustering, among the study's rows that take part."""
+    if chunk.target:
+        return [np.empty(0, np.uint64)] * (1 + ("second cluster" in columns))
+    ways = [cluster_keys(columns, chunk), second_cluster_keys(columns, chunk)]
+    used = slice(None) if row_groups is None else row_groups >= 0
+    return [pd.unique(keys[used]) for keys in ways if keys is not None]
 
 
 def _count_clusters(fit: Fit) -> list[int]:
-    """The number of clusters in each way of clustering."""
-    rows = fit.query.split_on or fit.query.stages[0].rows
-    if rows.layout.cluster is None:
+    if "cluster" not in fit.study.columns:
         return []
-    ways = zip(*rows.parts.each(_cluster_keys), strict=True)
+    keys_of = partial(_clusters_in, fit.study.columns, fit.query.row_groups)
+    ways = zip(*fit.study.chunks.each(keys_of), strict=True)
     return [len(pd.unique(np.concatenate(keys))) for keys in ways]
 
 
@@ -72,7 +79,9 @@ class HasTables(StoredResult):
 
         def part(place: int, fit: Fit) -> Any:
             if id(fit) not in tables:
-                tables[id(fit)] = describe_baseline(stage_weights(fit), columns)
+                tables[id(fit)] = describe_baseline(
+                    stage_weights(fit), columns, fit.query.row_groups
+                )
             return tables[id(fit)]._stored()[place]
 
         figures = self._fit_table(name, partial(part, 0))

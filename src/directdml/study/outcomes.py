@@ -32,6 +32,8 @@ from directdml.tables.columns import Summary, is_missing
 from directdml.tables.labels import Levels
 from directdml.tables.outcomes import Outcome
 
+MISSING_OUTCOMES = "missing-outcomes"
+"""The code of a notice that some rows lack an outcome."""
 Spellings = dict[Hashable, frozenset[str]]
 """Some columns, each with its spellings of a missing value."""
 
@@ -220,8 +222,8 @@ def _without_missing(study: OutcomeStudy) -> OutcomeStudy:
     admitted, label = partial(admit, study.columns, required, rows.mean_weights), study.ratio
     reason = f"no outcome {column if label is None else str(label)!r}"
     notice = DataWarning(
-        f"Left out {count(study.n_missing_outcomes, 'row')} with {reason}, for that outcome only.",
-        code="rows-left-out",
+        f"Left out {count(study.n_missing_outcomes, 'row')} with {reason}.",
+        code=MISSING_OUTCOMES,
     )
     return replace(
         study,

@@ -38,7 +38,9 @@ def lifts(t):
 
 
 ENTRIES = [
-    of_ate(with_visits, lambda t: effect_on_rate(t, t.y), name="Ratio", outcome=dd.Ratio("y", "visits")),
+    of_ate(
+        with_visits, lambda t: effect_on_rate(t, t.y), name="Ratio", outcome=dd.Ratio("y", "visits")
+    ),
     of_ate(with_visits, effects, name="several outcomes", outcome=SEVERAL),
     of_ate(
         with_visits,
