@@ -31,6 +31,7 @@ from directdml.learners.riesz.base import RieszLearner
 from directdml.learners.riesz.known import KnownPropensity
 from directdml.learners.riesz.linear import LinearRiesz
 from directdml.spelling import argument, call, option
+from directdml.study.admission import in_units_of
 from directdml.study.estimand import Estimand, Query, study_for
 from directdml.study.randomisation import as_randomised
 from directdml.study.single_cluster import unsplit_if_an_arm_is_one_cluster
@@ -177,7 +178,9 @@ class Request:
         study.notices.extend(stacked_notices(study))
         if "imputation" in self.design:
             study = replace(study, flow=replace(study.flow, counted="people"))
-        return replace(study, absorbs=absorbs), estimand
+        return replace(
+            study, absorbs=absorbs, notices=in_units_of(study.flow, study.notices)
+        ), estimand
 
     def pose(self, study: Study, estimand: Estimand[Any]) -> Query:
         """The estimand's query, under the options that bear on its stages."""
@@ -229,4 +232,5 @@ class Request:
             "missing": self.missing,
             "outcome_bounds": self.outcome_bounds,
             "random_state": self.seed,
+            **({"counted": "people"} if study.flow.counted == "people" else {}),
         }

@@ -138,7 +138,7 @@ def fit_facts(contents: Contents, sizes: pd.Series, balance: pd.DataFrame) -> Fa
     """What was done, for any estimand."""
     fit, settings = contents.fit, contents.fit.settings
     facts = [
-        ("Rows", f"{fit.n:,}"),
+        (settings.get("counted", "rows").capitalize(), f"{fit.n:,}"),
         ("Effective sample size", sizes_text(sizes, contents.question.treatment)),
         ("Adjusted for", _adjusted_for(contents)),
         ("Balance", balance_text(balance)),

@@ -38,7 +38,7 @@ def p_text(p: float) -> str:
 
 
 def span(low: float, high: float, error: float) -> str:
-    if math.isnan(low) or math.isnan(high):
+    if math.isnan(low) and math.isnan(high):
         return "none"
     return f"{figure(low, error)} to {figure(high, error)}"
 

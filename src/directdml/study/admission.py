@@ -153,6 +153,17 @@ def count_rows(
     return Admitted(flow, int(no_outcome), int(checksum), weight / np.maximum(kept, 1), notices)
 
 
+def in_units_of(flow: Flow, notices: list[Caution]) -> list[Caution]:
+    """A long table was given one row for each person, so what it left out are people."""
+    if flow.counted == "rows" or not flow.left_out:
+        return notices
+    total = sum(number for _, number in flow.left_out)
+    causes = ", ".join(f"{number:,} with {reason}" for reason, number in flow.left_out)
+    people = "1 person" if total == 1 else f"{total:,} people"
+    others = [each for each in notices if each.code not in ("rows-left-out", "zero-weight-rows")]
+    return [DataWarning(f"Left out {people}: {causes}.", code="rows-left-out"), *others]
+
+
 def admit(columns: Columns, required: Required, mean_weights: Array, chunk: Chunk) -> Chunk:
     """The complete rows that have some weight, with the weights scaled to mean one."""
     chunk = _weighted(columns, mean_weights, chunk.keep(complete_rows(columns, required, chunk)))
