@@ -30,7 +30,7 @@ def run(quick: bool, draws: int = DRAWS) -> None:
         {
             "Levels": shape,
             "Estimand": name,
-            "Draws": len(fits),
+            "Draws": fits.error.count(),
             "Bias": f"{fits.error.mean():.3f} ± {fits.error.sem():.3f}",
             "RMSE": f"{rmse(fits.error):.3f}",
             "Mean standard error": f"{fits.std_error.mean():.3f}",

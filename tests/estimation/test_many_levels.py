@@ -40,6 +40,19 @@ def test_every_estimand_adjusts_for_it_unasked(name):
     assert abs(last_number(without)[0] - question.truth) > 2.5 * std_error
 
 
+def test_a_functional_may_ask_about_some_of_the_levels():
+    table = shops()
+    asked = table.store.str.endswith(("1", "2", "3"))
+    table["y"] += 2 * table.d * asked
+
+    def among_them(t, gamma):
+        share = t.store.str.endswith(("1", "2", "3")) / asked.mean()
+        return share * (gamma(t.assign(d=1)) - gamma(t.assign(d=0)))
+
+    result = fit(table, dd.Functional(among_them))
+    assert abs(result.estimate - 3) < 2.5 * result.std_error < 0.5
+
+
 def test_levels_of_three_rows_leave_no_bias():
     result = fit(shops(2000, 3), dd.ATO("d"))
     assert abs(result.estimate - 1) < 2.5 * result.std_error < 0.12

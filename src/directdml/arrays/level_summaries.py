@@ -10,6 +10,7 @@ used, so the summaries need no cross-fitting.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -143,8 +144,13 @@ class LevelSums:
             columns[f"share of {kind_names[kind]}"] = share
         return columns
 
-    def means(self, names: tuple[str, ...], dosed: bool) -> dict[str, Array]:
-        """The level means of any dose, and of the covariates that differ between the levels."""
+    def means(
+        self, names: Sequence[str], dosed: bool, least_within: float = LEAST_WITHIN
+    ) -> dict[str, Array]:
+        """The level means of any dose, and of the covariates that differ between the levels.
+
+        A covariate that is constant within them is its own mean, and needs no second column.
+        """
         within, n_levels = self.columns_within, np.count_nonzero(self.counts)
         spare_rows = self.counts.sum() - n_levels
         if n_levels < 2 or spare_rows < 1:
@@ -154,7 +160,7 @@ class LevelSums:
             f_statistic[0] = np.inf
         differs = f_statistic > f_distribution.isf(MEANS_LEVEL, n_levels - 1, spare_rows)
         order = np.argsort(-f_statistic, kind="stable")
-        chosen = np.sort(order[(differs & (within >= LEAST_WITHIN))[order]][:MOST_MEANS])
+        chosen = np.sort(order[(differs & (within >= least_within))[order]][:MOST_MEANS])
         means = self.sums[chosen] / np.where(self.weights > 0, self.weights, 1.0)
         pairs = zip(chosen, means, strict=True)
         return {f"mean of {names[j]}": np.r_[mean, 0.0] for j, mean in pairs}
@@ -192,6 +198,27 @@ def _unweighted(part: Problem) -> Problem:
     return replace(part, weight=np.ones(len(part)))
 
 
+def _coefficients_as_columns(terms: list[int], part: Problem) -> Problem:
+    return replace(part, x=np.column_stack([part.terms[k].coef for k in terms]), terms=())
+
+
+def _coefficient_means(rows: Rows, factor: int) -> dict[str, Array]:
+    """A functional may count some levels for more than others, and α then follows its weights."""
+    sample = rows.tuning_sample
+    strata = [sample.stratum == stratum for stratum in np.unique(sample.stratum)]
+    terms = [
+        k
+        for k, term in enumerate(sample.terms)
+        if any(np.ptp(term.coef[members]) > 0 for members in strata)
+    ]
+    if not terms or sample.serial is not None:
+        return {}
+    as_columns = partial(_coefficients_as_columns, terms)
+    coefficients = replace(rows, parts=rows.parts.map(as_columns), tuning_sample=as_columns(sample))
+    names = [f"coefficient {k + 1}" for k in terms]
+    return LevelSums.of(coefficients, factor).means(names, dosed=False, least_within=0.0)
+
+
 def level_summaries(rows: Rows, by_arm: bool = True, by_outcome: bool = True) -> LevelColumns:
     """The summaries of every factor that is not absorbed.
 
@@ -209,5 +236,6 @@ def level_summaries(rows: Rows, by_arm: bool = True, by_outcome: bool = True) ->
             cautions += _censoring_cautions(rows, factor)
             sums = LevelSums.of(rows, factor, by_arm, by_outcome=False)
         shares = sums.shares(_kind_names(rows.layout, len(sums.of_kinds), by_arm))
-        columns = columns.adding(factor, shares | sums.means(schema.names, schema.dosed))
+        means = sums.means(schema.names, schema.dosed) | _coefficient_means(rows, factor)
+        columns = columns.adding(factor, shares | means)
     return replace(columns, cautions=tuple(cautions))
