@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from directdml.analyses.effect_model import Combination, EffectModel, with_and_without_tails
-from directdml.analyses.effect_scores import Effect, held_out_folds
+from directdml.analyses.effect_scores import Effect
 from directdml.analyses.features import Features
-from directdml.analyses.level_means import fit_on_level_means, with_level_means
+from directdml.analyses.level_means import fit_on_level_means, folds_for, with_level_means
 from directdml.arrays.problem import Arm, Array, Predictor, Problem
 from directdml.arrays.rows import Rows
 from directdml.arrays.scaling import Scaler
@@ -193,7 +193,7 @@ class EffectFunction:
     @staticmethod
     def learn(effect: Effect, features: Features) -> EffectFunction:
         fit, whole, predictions = effect.fit, effect.rows, effect.averaged_over_repeats()
-        split = held_out_folds(fit)
+        split = folds_for(fit, features)
         folds, population = split.label(whole), whole.weight * whole.population
         every_covariate = set(features.columns) == set(fit.stage.covariates)
         rows = _regression_rows(whole, features, *_pseudo_outcomes(effect, every_covariate))

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from directdml.analyses.effect_scores import Effect, held_out_folds
+from directdml.analyses.effect_scores import Effect
 from directdml.analyses.features import Features, baseline_column, own_rows
+from directdml.analyses.level_means import folds_for
 from directdml.analyses.policy_budget import grow_within_budget
 from directdml.analyses.policy_columns import PolicyColumns
 from directdml.analyses.policy_rules import Rule
@@ -197,7 +198,7 @@ def learn_policy(
     fit, whole = effects[0].fit, effects[0].rows
     net = net_scores(effects, cost, sign)
     rewards = whole.weight * np.mean([[scores.value for scores in each] for each in net], axis=1)
-    columns, split = PolicyColumns.of(features, budget), held_out_folds(fit)
+    columns, split = PolicyColumns.of(features, budget), folds_for(fit, features)
     folds, everyone = split.label(whole), np.arange(len(whole))
 
     trainings = [everyone[folds != fold] for fold in range(split.count)]
