@@ -176,7 +176,7 @@ class Request:
             optional_roles=optional,
         )
         study.notices.extend(stacked_notices(study))
-        if "imputation" in self.design:
+        if "imputation" in self.design and estimand.default_cluster() is None:
             study = replace(study, flow=replace(study.flow, counted="people"))
         return replace(
             study, absorbs=absorbs, notices=in_units_of(study.flow, study.notices)
