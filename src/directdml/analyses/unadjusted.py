@@ -33,11 +33,12 @@ def _is_plain(stage: Stage) -> bool:
 
 def has_closed_form(fit: Fit) -> bool:
     """Whether no stage depends on another's fit, or changes a covariate."""
-    return all(map(_is_plain, fit.query.stages))
+    return bool(fit.query.unadjusted_from) or all(map(_is_plain, fit.query.stages))
 
 
 def _without_covariates(part: Problem) -> Problem:
-    return replace(part, x=part.x[:, : int(part.schema.dosed)])
+    schema = replace(part.schema, factors=())
+    return replace(part, x=part.x[:, : int(part.schema.dosed)], levels=None, schema=schema)
 
 
 def _basis(scaler: Scaler, x: Array) -> Array:
@@ -85,5 +86,6 @@ def unadjusted_numbers(fit: Fit) -> Influence:
     """The estimate with no covariates. Only an estimand with no closed form is fitted again."""
     if not has_closed_form(fit):
         return fit.unadjusted().answer().numbers
-    stages = {stage.name: [_scored(stage)] for stage in fit.query.stages}
+    needed = fit.query.unadjusted_from or [stage.name for stage in fit.query.stages]
+    stages = {stage.name: [_scored(stage)] for stage in fit.query.stages if stage.name in needed}
     return fit.query.answer(replace(fit.scores(), stages=stages)).numbers

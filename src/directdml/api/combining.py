@@ -75,6 +75,7 @@ def _holding(queries: Mapping[str, Query], description: Description) -> Query:
         methods=tuple(methods),
         weights_of=first.weights_of % len(first.stages),
         compares=tuple(stage.name for stage in first.compared),
+        unadjusted_from=(),
     )
 
 

@@ -307,6 +307,8 @@ class Problem:
     @property
     def observed(self) -> Array:
         """Which rows have an outcome that bears on the estimand."""
+        if len(self.active) == len(self.arms):
+            return np.asarray(self.mass > 0)
         return (self.mass > 0) & np.array([arm.known != 0 for arm in self.arms]).take(self.arm)
 
     @property

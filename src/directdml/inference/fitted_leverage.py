@@ -41,7 +41,7 @@ def _of_all_rows(predictions: Predictions, weights: Array) -> Regression:
     if has_fixed_effects(problem):
         columns = absorption_of(problem)(columns)
         if (design := getattr(predictions, "design", None)) is not None:
-            columns = np.column_stack([design, columns])
+            columns = np.concatenate([design.T, columns.T]).T
         return Regression(every_row, columns)
     if predictions.in_sample:
         columns = np.column_stack([problem.x, columns])

@@ -102,6 +102,8 @@ class _Search:
         self.atoms = _dictionary(u, self.residual * root, steps)
         single = np.asfortranarray(u, np.float32)
         self.values = np.array([atom(single[:, atom.column]) for atom in self.atoms]).T
+        if absorb is not None:
+            self.values = np.ascontiguousarray(self.values)  # Sums by level read whole rows.
         self.squares = self.values**2
         self.lines = np.array([atom.kind == "line" for atom in self.atoms])
         self.parents: list[Product] = []

@@ -83,6 +83,9 @@ class Query:
     that stage and of those named in `compares`. By default these are all that have both a
     regression and an α of their own.
 
+    `unadjusted_from` names the stages whose plain means give the answer with no covariates, if the
+    others serve only to adjust it.
+
     `also_caused` is for the check on leakage. It pairs the role of each further column that the
     treatment affects with rows that have that column as their outcome.
 
@@ -100,6 +103,7 @@ class Query:
     split_on: Rows | None = None
     weights_of: int = 0
     compares: tuple[str, ...] | None = field(default=None, kw_only=True)
+    unadjusted_from: tuple[str, ...] = field(default=(), kw_only=True)
     also_caused: tuple[tuple[str, Problem], ...] = ()
     declares: Capabilities | None = None
     row_groups: Array | None = field(default=None, kw_only=True)

@@ -12,15 +12,15 @@ import pandas as pd
 from directdml.arrays.problem import Array, Factor
 from directdml.compute.parts import Parts
 from directdml.tables.chunks import Chunk
-from directdml.tables.columns import hash_labels
 
 
 def _labels_by_key(column: Hashable, chunk: Chunk) -> pd.Series:
     series = chunk.column(column)
     if series is None:
         return pd.Series([], pd.Index([], dtype=np.uint64), dtype=object)
-    distinct = series.drop_duplicates()
-    return pd.Series(distinct.to_numpy(object), hash_labels(distinct))
+    keys = chunk.label_keys(series)
+    is_first = ~pd.Index(keys).duplicated()
+    return pd.Series(series[is_first].to_numpy(object), keys[is_first])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,4 +43,4 @@ class FactorReader:
         series = chunk.column(self.column)
         if series is None:
             return np.full(len(chunk.frame), -1)
-        return np.asarray(self.keys.get_indexer(hash_labels(series)))
+        return np.asarray(self.keys.get_indexer(chunk.label_keys(series)))

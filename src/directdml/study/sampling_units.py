@@ -16,7 +16,7 @@ from directdml.inference.units import Units, pair_keys
 from directdml.spelling import option
 from directdml.study.admission import Columns, lacks_a_label
 from directdml.tables.chunks import Chunk
-from directdml.tables.columns import factorize, hash_labels
+from directdml.tables.columns import factorize
 from directdml.tables.text import canonical, show
 
 PROBED_ROWS = 32
@@ -26,7 +26,7 @@ PROBED_ROWS = 32
 def _stratum_keys(columns: Columns, chunk: Chunk) -> Array:
     """A target sample with no column of strata is one stratum."""
     series = chunk.column(columns.get("stratum"))
-    return np.zeros(len(chunk.frame), np.uint64) if series is None else hash_labels(series)
+    return np.zeros(len(chunk.frame), np.uint64) if series is None else chunk.label_keys(series)
 
 
 def cluster_keys(columns: Columns, chunk: Chunk) -> Array | None:
@@ -37,15 +37,15 @@ def cluster_keys(columns: Columns, chunk: Chunk) -> Array | None:
     if series is None:
         return chunk.position.astype(np.uint64)
     if "stratum" not in columns:
-        return hash_labels(series)
-    return pair_keys(hash_labels(series), _stratum_keys(columns, chunk))
+        return chunk.label_keys(series)
+    return pair_keys(chunk.label_keys(series), _stratum_keys(columns, chunk))
 
 
 def second_cluster_keys(columns: Columns, chunk: Chunk) -> Array | None:
     if "second cluster" not in columns:
         return None
     series = chunk.column(columns["second cluster"])
-    return chunk.position.astype(np.uint64) if series is None else hash_labels(series)
+    return chunk.position.astype(np.uint64) if series is None else chunk.label_keys(series)
 
 
 def _survey_clusters(columns: Columns, chunk: Chunk) -> tuple[int, Array]:

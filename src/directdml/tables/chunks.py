@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from directdml.arrays.problem import Array
 from directdml.compute.partitions import end_to_end, fingerprint, is_dask, partitions
 from directdml.compute.parts import InMemory, Parts
 from directdml.errors import DataError
+from directdml.tables.columns import hash_labels
 from directdml.tables.frames import (
     TableLike,
     as_frame,
@@ -49,6 +50,16 @@ class Chunk:
             if own in self.frame and canonical(own) == canonical(name):
                 return self.frame[own]
         return None
+
+    @cached_property
+    def _keys(self) -> dict[Hashable, Array]:
+        return {}
+
+    def label_keys(self, series: pd.Series) -> Array:
+        """The `hash_labels` of one of its columns. Clusters and factors ask for them many times."""
+        if series.name not in self._keys:
+            self._keys[series.name] = hash_labels(series)
+        return self._keys[series.name]
 
     def keep(self, rows: Array) -> Chunk:
         if rows.all():

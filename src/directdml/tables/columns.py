@@ -266,4 +266,4 @@ def label_texts(series: pd.Series) -> Array:
 def hash_labels(series: pd.Series) -> Array:
     """A key for each row that is the same for the same label, in any partition or sample."""
     codes, values = factorize(series)
-    return pd.util.hash_array(_texts_of(values, series))[codes]
+    return pd.util.hash_array(_texts_of(values, series), categorize=False)[codes]

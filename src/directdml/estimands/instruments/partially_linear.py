@@ -153,6 +153,7 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
             model.combine,
             ("one-step",),
             weights_of=len(stages),
+            unadjusted_from=model.plain_stages,
             compares=tuple(stage.name for stage in (*stages, *of_weights) if stage.alpha != ABSENT),
             declares=slope_capabilities(treatments[0].name, is_instrumented=bool(columns)),
             also_caused=(("outcome", whole),) if model.fills_in_outcomes else (),
