@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from directdml.analyses.support import not_adjusted_for
 from directdml.arrays.problem import Array
 from directdml.errors import Caution, DataError, EstimationWarning, listing
 from directdml.estimation.fit import Fit
@@ -48,7 +49,7 @@ def own_rows(fit: Fit, columns: list[Hashable]) -> pd.DataFrame:
 
 def unadjusted_cautions(fit: Fit, columns: list[Hashable]) -> list[Caution]:
     """Say which of these columns were not among the fit's covariates."""
-    others = [column for column in columns if column not in fit.stage.covariates]
+    others = not_adjusted_for(fit, columns)
     if not others:
         return []
     return [
