@@ -32,11 +32,11 @@ def prior_rows(predictions: Predictions, u: Array) -> Array:
     """σ²/τ² for each covariate. The levels of a category share one τ."""
     problem, seen = predictions.problem, predictions.problem.observed
     noise = problem.mean(predictions.residual**2) / problem.mean(seen)
-    fitted = predictions.gamma[0, seen]
-    arm = problem.arm[seen]
-    fitted = fitted - (np.bincount(arm, fitted) / np.maximum(np.bincount(arm), 1))[arm]
+    rows_in_arm = np.maximum(np.bincount(problem.arm, seen), 1)
+    fitted = np.where(seen, predictions.gamma[0], 0.0)
+    fitted -= (np.bincount(problem.arm, fitted) / rows_in_arm)[problem.arm]
     penalties = np.full(u.shape[1], float(constants.PRIOR_ROWS))
-    squares = ridge_coefficients(u[seen], fitted, np.ones(len(fitted)), penalties) ** 2
+    squares = ridge_coefficients(u, fitted, 1.0 * seen, penalties) ** 2
     for columns in problem.schema.columns_of_sources().values():
         squares[columns] = squares[columns].mean()
     return np.clip(

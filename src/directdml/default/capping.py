@@ -25,14 +25,14 @@ from directdml.risk.limits import Limits
 def misfit(predictions: Predictions, arm: int) -> float:
     """ρ for one arm, from a test of whether its heavy rows have residuals of one sign."""
     problem = predictions.problem
-    own = np.flatnonzero((problem.arm == arm) & (problem.mass > 0))
-    size, residual = np.abs(predictions.alpha[0, own]), predictions.residual[own]
+    in_arm = np.flatnonzero((problem.arm == arm) & (problem.mass > 0))
+    size, residual = np.abs(predictions.alpha[0, in_arm]), predictions.residual[in_arm]
     heaviness = np.log(np.maximum(size / size.mean(), 1)) ** 2
     heaviness -= heaviness.mean()
     terms = heaviness * residual
     # A few heavy rows cannot show their own noise, so the arm's noise is a floor.
     variance = max(terms @ terms, heaviness @ heaviness * residual.var())
-    variance *= design_effect(terms, None if problem.groups is None else problem.groups[own])
+    variance *= design_effect(terms, None if problem.groups is None else problem.groups[in_arm])
     leans = terms.sum() ** 2 > constants.MISFIT_EVIDENCE**2 * variance
     return constants.LARGE_MISFIT if leans else constants.SMALL_MISFIT
 
@@ -41,9 +41,9 @@ def choose_limits(predictions: Predictions) -> Limits | None:
     """A cap on |α| for each learnt arm that gains from one."""
     problem, caps = predictions.problem, np.full(len(predictions.problem.arms), np.inf)
     for a in problem.learnt if problem.signed else ():
-        own = np.flatnonzero((problem.arm == a) & (problem.mass > 0))
-        own = own[np.argsort(np.abs(predictions.alpha[0, own]))]
-        size, mass = np.abs(predictions.alpha[0, own]), (problem.weight * problem.mass)[own]
+        in_arm = np.flatnonzero((problem.arm == a) & (problem.mass > 0))
+        in_arm = in_arm[np.argsort(np.abs(predictions.alpha[0, in_arm]))]
+        size, mass = np.abs(predictions.alpha[0, in_arm]), (problem.weight * problem.mass)[in_arm]
         mass = mass / (mass @ size)
         lowest = constants.LOWEST_CAP / mass.sum()
         if size[-1] <= lowest:
@@ -76,7 +76,10 @@ def moved_share(free: Predictions, limits: Limits | None) -> float:
     problem, moved = free.problem, np.abs(excess(free, limits))
     arms = [problem.arm == a for a in problem.learnt]
     return max(
-        (problem.mean(moved * own) / problem.mean(np.abs(free.weights) * own) for own in arms),
+        (
+            problem.mean(moved * in_arm) / problem.mean(np.abs(free.weights) * in_arm)
+            for in_arm in arms
+        ),
         default=0.0,
     )
 

@@ -45,7 +45,7 @@ class _Flat(Candidate):
         )
 
 
-class _Sceptical(StackedRiesz):
+class _ShrunkStack(StackedRiesz):
     """A stack that keeps to its first member, a constant, unless the blend clearly beats it."""
 
     def weigh(self, points: Points, generator: Generator, alphas: Array) -> tuple[Array, Array]:
@@ -74,4 +74,4 @@ def automatic_stack(rows: Rows) -> StackedRiesz:
             rate = constants.LARGE_TABLE_RATE if large else constants.DENSITY_RATE
             members["boosting"] = _Boosted(learning_rate=rate)
         members["kernel"] = _Kernel()
-    return _Sceptical(members)
+    return _ShrunkStack(members)

@@ -23,6 +23,7 @@ from directdml.estimation.nuisance import Nuisance
 from directdml.inference.predictions import Predictions
 from directdml.models import constants
 from directdml.models.selection import select
+from directdml.models.wide import is_wide
 
 
 def _learnt(problem: Problem) -> Array:
@@ -31,8 +32,11 @@ def _learnt(problem: Problem) -> Array:
 
 def removed_bias(blend: Predictions, simplest: Predictions) -> Array:
     """Each row's Δα·Δγ."""
-    found_alpha, found_gamma = blend.weights - simplest.weights, simplest.residual - blend.residual
-    return np.asarray(_learnt(blend.problem) * found_alpha * found_gamma)
+    alpha_change, gamma_change = (
+        blend.weights - simplest.weights,
+        simplest.residual - blend.residual,
+    )
+    return np.asarray(_learnt(blend.problem) * alpha_change * gamma_change)
 
 
 def _learnt_rows(problem: Problem, most: int) -> Array:
@@ -45,22 +49,26 @@ def _learnt_rows(problem: Problem, most: int) -> Array:
 
 
 def _unlearnt(
-    nuisance: Nuisance, problem: Problem, probe: Problem, found: Array, leading: Array | None
+    nuisance: Nuisance,
+    problem: Problem,
+    probe: Problem,
+    beyond_linear: Array,
+    leading: Array | None,
 ) -> float:
     """‖error‖/‖Δ‖, at most one. Each row's held-out value is compared with the next fold's."""
-    if not nuisance.models or not found.any():
+    if not nuisance.models or not beyond_linear.any():
         return 0.0
     folds = nuisance.folds
-    own, labels = nuisance(probe)[0], folds.label(probe)
-    other = np.empty_like(own)
+    held_out, labels = nuisance(probe)[0], folds.label(probe)
+    other = np.empty_like(held_out)
     for fold in range(folds.count):
         here = np.flatnonzero(labels == fold)
         if len(here):
             points = replace(probe.take(here), terms=())
             other[..., here] = nuisance.of_fold((fold + 1) % folds.count, points)[0]
-    difference = own - other if leading is None else leading @ (own - other)
+    difference = held_out - other if leading is None else leading @ (held_out - other)
     error = probe.mean(difference**2)
-    size = problem.mean(found**2) / problem.mean(_learnt(problem))
+    size = problem.mean(beyond_linear**2) / problem.mean(_learnt(problem))
     return float(np.sqrt(min(1.0, error / size)))
 
 
@@ -83,10 +91,10 @@ def unlearnt_share(
     if terms.sum() ** 2 <= noise:
         return 0.0
     learnt, probe = _learnt(problem), problem.take(_learnt_rows(problem, constants.PROBE_ROWS))
-    found_alpha = learnt * (blend.alpha[0] - simplest.alpha[0])
-    found_gamma = learnt * (blend.residual - simplest.residual)
-    of_alpha = _unlearnt(alpha, problem, probe, found_alpha, None)
-    of_gamma = _unlearnt(gamma, problem, probe, found_gamma, leading)
+    alpha_change = learnt * (blend.alpha[0] - simplest.alpha[0])
+    gamma_change = learnt * (blend.residual - simplest.residual)
+    of_alpha = _unlearnt(alpha, problem, probe, alpha_change, None)
+    of_gamma = _unlearnt(gamma, problem, probe, gamma_change, leading)
     return of_alpha * of_gamma * float(np.sqrt(1 - noise / terms.sum() ** 2))
 
 
@@ -100,7 +108,8 @@ def _standard_error(problem: Problem, values: Array) -> float:
 def leftover_cautions(predictions: Predictions) -> list[Caution]:
     """Look for terms that still predict the residuals, and that the weights do not balance."""
     problem = predictions.problem
-    rows = _learnt_rows(problem, constants.CHECKED_ROWS)
+    wide = is_wide(*problem.x.shape)
+    rows = _learnt_rows(problem, constants.SCREENING_ROWS if wide else constants.CHECKED_ROWS)
     if len(rows) < constants.FEWEST_CHECKED_ROWS or not problem.x.shape[1] or problem.fine:
         return []
     seen, residual = problem.take(rows), predictions.residual[rows]

@@ -136,12 +136,12 @@ def _select_terms(tuning_sample: Problem) -> Basis:
         model = DoseModel.fit(tuning_sample)
         reach = float(np.abs(model.surprise(tuning_sample.x)).max())
         transforms.append(_DoseTerms(model, tuning_sample.signed, reach))
-    found = [
+    selections = [
         select(tuning_sample.x, target, tuning_sample.weight, groups=tuning_sample.groups)
         for target in _predictable(tuning_sample)
     ]
-    if found:
-        transforms.append(union(found))
+    if selections:
+        transforms.append(union(selections))
     transform = transforms[0] if len(transforms) == 1 else partial(_side_by_side, transforms)
     width = transform(tuning_sample.x[:1]).shape[1]
     return Basis(transform, tuple(f"selected term {j + 1}" for j in range(width)))

@@ -83,9 +83,10 @@ BUMP_WIDTH = 1.5
 FEWEST_BUMPS = 4
 """With fewer distinct quantiles, hinges already give the column any shape."""
 COMPONENT_SHARE, MOST_COMPONENTS = 0.15, 3
-"""Many outcomes share the terms found for the principal components that explain this much.
+"""A search for terms is too dear to run for each of many outcomes.
 
-Each component costs one search.
+So it runs on their principal components, and all the outcomes share the terms. A component is
+searched if it explains this share of the variance, up to this many of them.
 """
 LEAST_SQUARES_ROWS = 1.5
 """Rows per coefficient below which `regressor="linear"` would nearly interpolate, and is ridged."""

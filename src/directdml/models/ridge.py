@@ -18,9 +18,8 @@ def ridge_coefficients(design: Array, y: Array, weight: Array, penalties: Array)
     """
     used = weight > 0
     root, prior_sd = np.sqrt(weight[used]), penalties**-0.5
-    scaled, target = design[used].astype(float, copy=False), root * y[used]
+    scaled, target = (design if used.all() else design[used]) * prior_sd, root * y[used]
     scaled *= root[:, None]
-    scaled *= prior_sd
     identity = np.eye(min(scaled.shape))
     if scaled.shape[1] > len(scaled):
         return np.asarray(np.linalg.solve(scaled @ scaled.T + identity, target) @ scaled * prior_sd)

@@ -37,15 +37,15 @@ def leads(factors: Array, weighted: Array, triples: bool) -> list[Lead]:
     factors, p = factors - factors.mean(axis=0), factors.shape[1]
     if p < 2:
         return []
-    found, rivals = [], comb(p + 1, 2)
+    nominated, rivals = [], comb(p + 1, 2)
     score, first, second = _best(weighted, factors)
     if score > constants.NEAR_CHANCE * np.log(rivals):
-        found += [Lead((first,), rivals), Lead((second,), rivals)]
+        nominated += [Lead((first,), rivals), Lead((second,), rivals)]
     if triples and p <= constants.MOST_SCREENED_FOR_TRIPLES:
         rivals = comb(p + 2, 3)
         score, first, _, j = max(
             (*_best(weighted * factors[:, j], factors[:, j:]), j) for j in range(p)
         )
         if score > constants.NEAR_CHANCE * np.log(rivals):
-            found.append(Lead((j, j + first), rivals))
-    return found
+            nominated.append(Lead((j, j + first), rivals))
+    return nominated

@@ -254,15 +254,15 @@ def select(
                 product = search.step(len(simple))
             if product is None:
                 break
-            own = tuple(sorted(atom for atom in product if atom.column < p))
-            if own:
-                chosen[own] = chosen.get(own, False) or len(own) < len(product)
+            term = tuple(sorted(atom for atom in product if atom.column < p))
+            if term:
+                chosen[term] = chosen.get(term, False) or len(term) < len(product)
                 is_linear = len(product) == 1 and product[0].kind == "line"
                 n_linear += is_linear
                 if is_linear and n_linear > constants.MOST_LINEAR_PARENTS:
                     continue
-                search.add_parent((lines[own[-1].column],))
-                if len(own) < constants.MOST_FACTORS:
+                search.add_parent((lines[term[-1].column],))
+                if len(term) < constants.MOST_FACTORS:
                     search.add_parent(product)
     low, high = u[:, :p].min(axis=0), u[:, :p].max(axis=0)
     return Selection(scaler, low, high, tuple(chosen), np.array(list(chosen.values()), bool))

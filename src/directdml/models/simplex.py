@@ -23,7 +23,7 @@ def best_shares(loss: Callable[[Array], tuple[float, Array]], size: int) -> Arra
         value, gradient = loss(shares)
         return (value - values.min()) / scale, (gradient - gradient @ shares) / scale
 
-    found = minimize(
+    optimum = minimize(
         scaled,
         0.9 * best + 0.1 / size,
         jac=True,
@@ -32,7 +32,7 @@ def best_shares(loss: Callable[[Array], tuple[float, Array]], size: int) -> Arra
         constraints={"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
         options={"ftol": 1e-12},
     ).x
-    found = np.where(found < 1e-6, 0.0, found)
-    if found.any() and loss(found / found.sum())[0] < values.min():
-        return found / found.sum()
+    optimum = np.where(optimum < 1e-6, 0.0, optimum)
+    if optimum.any() and loss(optimum / optimum.sum())[0] < values.min():
+        return optimum / optimum.sum()
     return best

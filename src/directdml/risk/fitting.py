@@ -100,11 +100,11 @@ class LinearFit:
         constants = points.constants(self.canonical)
         self.pieces = []
         for block in layout(tuning_sample, by_arm, isinstance(self.canonical, Tailored)):
-            own = np.isin(points.arm, block.arms)
-            matrix = block.matrix(phi, row_of_point[own], points.arm[own], self.scaler)
+            in_block = np.isin(points.arm, block.arms)
+            matrix = block.matrix(phi, row_of_point[in_block], points.arm[in_block], self.scaler)
             start = block.start(constants, width)
             self.pieces.append(
-                _Piece(block, points.take(own), matrix, start, block.penalised(width))
+                _Piece(block, points.take(in_block), matrix, start, block.penalised(width))
             )
 
     def _design(self, piece: _Piece, rows: Array | None = None) -> LinearRisk | LinkedRisk:

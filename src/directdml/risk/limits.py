@@ -28,8 +28,8 @@ class Limits:
         """The range of α over each learnt arm's observed rows."""
         limits = Limits.up_to(np.full(len(problem.arms), np.inf))
         for a in problem.learnt:
-            own = alpha[(problem.arm == a) & (problem.mass > 0)]
-            limits.low[a], limits.high[a] = own.min(), own.max()
+            in_arm = alpha[(problem.arm == a) & (problem.mass > 0)]
+            limits.low[a], limits.high[a] = in_arm.min(), in_arm.max()
         return limits
 
     def apply(self, alpha: Array, arm: Array | int) -> Array:

@@ -33,11 +33,11 @@ class Points:
         arms = problem.point_arms
         coefs = np.vstack([np.zeros(n), *(term.coef for term in problem.terms)])
         for k, term in enumerate(problem.terms, 1):
-            own = term.arm == problem.arm
+            coincides = term.arm == problem.arm
             if term.moves:
-                own &= (term.locate(problem.x) == problem.x).all(axis=1)
-            coefs[0] += coefs[k] * own
-            coefs[k] *= ~own
+                coincides &= (term.locate(problem.x) == problem.x).all(axis=1)
+            coefs[0] += coefs[k] * coincides
+            coefs[k] *= ~coincides
         used = coefs != 0
         used[0] |= problem.mass > 0
         used &= np.isin(arms, problem.learnt) & (problem.weight > 0)

@@ -113,7 +113,7 @@ class _Members:
     def of(part: Problem) -> _Members:
         mass = part.weight * part.mass
         rows = {a: np.flatnonzero((part.arm == a) & (mass > 0)) for a in part.learnt}
-        arms = {a: (part.arms[a], own, mass[own]) for a, own in rows.items()}
+        arms = {a: (part.arms[a], in_arm, mass[in_arm]) for a, in_arm in rows.items()}
         return _Members(part.x, part.position, arms)
 
 
@@ -199,19 +199,23 @@ class StreamedRisk:
     def _first_pass(self, gradient_of: Callable[[_Members], Sums]) -> Sequence[Sums]:
         target_of = partial(_target, self.basis, self.scaler)
         pairs = self._whole_parts.zip(self.parts)
-        targets, found = zip(*pairs.each(partial(_both, target_of, gradient_of)), strict=True)
+        targets, sums_by_part = zip(
+            *pairs.each(partial(_both, target_of, gradient_of)), strict=True
+        )
         weights, sums = zip(*targets, strict=True)
         self.weight = sum(weights)
         self.target = self.selector @ sum(sums) / self.weight
         if not self._signed:
             self.scale = float(np.abs(self.target).max()) or 1.0
-        return found
+        return sums_by_part
 
     def _over_all_rows(self, theta: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
             gradient_of = partial(_gradient, self._predictor(theta), self.generator)
-            found = self.parts.each(gradient_of) if self.weight else self._first_pass(gradient_of)
-            values, by_part, largest = zip(*found, strict=True)
+            sums_by_part = (
+                self.parts.each(gradient_of) if self.weight else self._first_pass(gradient_of)
+            )
+            values, by_part, largest = zip(*sums_by_part, strict=True)
             value, sums, self.largest_alpha = sum(values), sum(by_part), float(max(largest))
             risk = float(value / self.weight - self.target @ theta)
             gradient = self.selector @ sums / self.weight - self.target

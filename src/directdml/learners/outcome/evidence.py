@@ -58,15 +58,15 @@ def evidence_ridge(
 class PooledRidge:
     """The ridge regression of all the arms that have rows.
 
-    `shared` and `own` give each feature's group, for its shared slope and for the arms'
-    deviations. A feature with `own` −1 has no deviations. The unknowns are each arm's intercept,
+    `shared` and `by_arm` give each feature's group, for its shared slope and for the arms'
+    deviations. A feature with `by_arm` −1 has no deviations. The unknowns are each arm's intercept,
     the shared slopes, and then each arm's deviations.
     """
 
-    def __init__(self, moments: Moments, shared: Array, own: Array) -> None:
+    def __init__(self, moments: Moments, shared: Array, by_arm: Array) -> None:
         self.moments, self.arms = moments, np.flatnonzero(moments.counts)
         n_arms, self.width = len(self.arms), len(shared)
-        self.varying = np.flatnonzero(own >= 0) if n_arms > 1 else np.zeros(0, int)
+        self.varying = np.flatnonzero(by_arm >= 0) if n_arms > 1 else np.zeros(0, int)
         size = n_arms + self.width + moments.level.size
         gram, blocks, groups = np.zeros((size, size)), [], [np.full(n_arms, -1), shared]
         for i, a in enumerate(self.arms):
@@ -77,7 +77,7 @@ class PooledRidge:
             products[:, i] = sums[1 + self.varying, 0]
             products[:, n_arms:] = sums[1 + self.varying, 1:]
             blocks.append(ArmBlock(products, n_arms + self.varying))
-            groups.append(own[self.varying] + (i + 1) * (self.width + 2))
+            groups.append(by_arm[self.varying] + (i + 1) * (self.width + 2))
         self.equations = Equations(gram, n_arms + self.width, tuple(blocks))
         self.groups = np.concatenate(groups)
 
@@ -98,8 +98,8 @@ class PooledRidge:
 
 
 def pooled_ridge(
-    moments: Moments, shared: Array, own: Array, rounds: int = constants.EVIDENCE_ROUNDS
+    moments: Moments, shared: Array, by_arm: Array, rounds: int = constants.EVIDENCE_ROUNDS
 ) -> Array:
     """The coefficients of a `PooledRidge` that is tuned on its own rows."""
-    ridge = PooledRidge(moments, shared, own)
+    ridge = PooledRidge(moments, shared, by_arm)
     return ridge.coefficients(ridge.tuned_penalties(rounds))

@@ -62,9 +62,9 @@ def _solve(layout: Problem, moments: Moments) -> Regression:
         gram, n_rows = moments.grams[a], moments.counts[a]
         if p and n_rows < constants.LEAST_SQUARES_ROWS * (p + 1):
             for k in range(n_outcomes):
-                own = np.r_[: 1 + p, 1 + p + k]
+                kept = np.r_[: 1 + p, 1 + p + k]
                 groups = np.r_[-1, np.zeros(p, int)]
-                coef[k, :, a] = evidence_ridge(gram[np.ix_(own, own)], groups, n_rows)[0]
+                coef[k, :, a] = evidence_ridge(gram[np.ix_(kept, kept)], groups, n_rows)[0]
             cautions.append(
                 EstimationWarning(
                     f"The arm {layout.arms[a].label!r} has too few rows for least squares on "

@@ -60,15 +60,15 @@ def logistic(seen: Problem, bounds: tuple[float, float]) -> Predictor:
     penalty = Penalty.of(np.repeat(precisions, [1, n_arms, p]), 1.0)
     all_events, theta = np.atleast_2d(seen.y == bounds[1]), np.zeros(design.shape[1])
     coef = np.zeros((len(all_events), 1 + p, n_arms))
-    for own, events in zip(coef, all_events, strict=True):
+    for of_outcome, events in zip(coef, all_events, strict=True):
         if events.all() or not events.any():
-            own[0] = np.inf if events.all() else -np.inf
+            of_outcome[0] = np.inf if events.all() else -np.inf
             continue
         theta[0] = logit(np.average(events, weights=weight))
         theta, reached = minimise(_LogLoss(design, events, weight), theta, penalty, 1e-7)
         if not reached:
             raise ConvergenceError("The logistic regression of the outcome did not converge.")
-        own[0], own[1:] = theta[0] + theta[1 : 1 + n_arms], theta[1 + n_arms :, None]
+        of_outcome[0], of_outcome[1:] = theta[0] + theta[1 : 1 + n_arms], theta[1 + n_arms :, None]
     index = LinearRegression(linear, Scaler.identity(p), coef if seen.y.ndim > 1 else coef[0])
     return _Logistic(index, bounds)
 

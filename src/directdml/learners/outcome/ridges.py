@@ -82,7 +82,7 @@ class Ridges:
     """Ridge alone, and ridge beside the selected terms, where each of those has its own penalty.
 
     Both are solved from the Gram matrices of `terms`, which `scaler` standardises. `shared` and
-    `own` are the penalty groups that `PooledRidge` takes. `penalties` are those of the plain and
+    `by_arm` are the penalty groups that `PooledRidge` takes. `penalties` are those of the plain and
     of the sparse ridge. Without them, each fit tunes its own.
     """
 
@@ -90,7 +90,7 @@ class Ridges:
     nonlinear: _NonlinearTerms
     scaler: Scaler
     shared: Array
-    own: Array
+    by_arm: Array
     penalties: tuple[Array, Array] | tuple[None, None] = (None, None)
 
     @staticmethod
@@ -107,12 +107,12 @@ class Ridges:
         scaler = Scaler.identity(p + k + len(curves))
         scaler.centre[p : p + k], scaler.scale[p : p + k] = spread.centre, spread.scale
         has_room = constants.ROWS_PER_ARM_SLOPE * p <= len(seen)
-        own_lines = lines.copy() if has_room else np.full(p, -1)
+        lines_by_arm = lines.copy() if has_room else np.full(p, -1)
         if linear.rotation is None:
             lines[list(seen.schema.unshrunk)] = -1
         shared = np.concatenate([lines, singles, curves])
-        own = np.concatenate([own_lines, np.where(selection.varies, singles, 1), curves])
-        return Ridges(linear, nonlinear, scaler, shared, own)
+        by_arm = np.concatenate([lines_by_arm, np.where(selection.varies, singles, 1), curves])
+        return Ridges(linear, nonlinear, scaler, shared, by_arm)
 
     @property
     def selection(self) -> Selection:
@@ -132,14 +132,14 @@ class Ridges:
 
     def tuned(self, moments: Moments) -> Ridges:
         """With the penalties that suit these sums, so that later fits take a single solve."""
-        plain, sparse = self._plain_ridge(moments), PooledRidge(moments, self.shared, self.own)
+        plain, sparse = self._plain_ridge(moments), PooledRidge(moments, self.shared, self.by_arm)
         return replace(self, penalties=(plain.tuned_penalties(), sparse.tuned_penalties()))
 
     def plain(self, moments: Moments) -> Predictor:
         return self._lines(moments, _solved(self._plain_ridge(moments), self.penalties[0]))
 
     def sparse(self, moments: Moments) -> Predictor:
-        coef = _solved(PooledRidge(moments, self.shared, self.own), self.penalties[1])
+        coef = _solved(PooledRidge(moments, self.shared, self.by_arm), self.penalties[1])
         p = self.linear.width
         of_terms = coef[..., p:, :].copy()
         of_terms[..., 0, :] = 0.0  # The lines have the intercept.
@@ -151,7 +151,7 @@ class Ridges:
         p = self.linear.width
         kept = np.r_[: 1 + p, -moments.level.size : 0]
         of_lines = replace(moments, grams=moments.grams.take(kept, 1).take(kept, 2))
-        return PooledRidge(of_lines, self.shared[:p], self.own[:p])
+        return PooledRidge(of_lines, self.shared[:p], self.by_arm[:p])
 
     def _lines(self, moments: Moments, coef: Array) -> LinearRegression:
         intercepts = coef[..., :1, :] + moments.level[..., None, None]

@@ -22,7 +22,7 @@ from directdml.models.terms import Selection
 
 
 @dataclass(frozen=True)
-class Tamed:
+class Symmetrised:
     """Standardised columns, with skewed ones pulled in by an inverse hyperbolic sine."""
 
     columns: Array
@@ -31,7 +31,7 @@ class Tamed:
     second: Scaler
 
     @staticmethod
-    def fit(x: Array, weight: Array, columns: Array) -> Tamed:
+    def fit(x: Array, weight: Array, columns: Array) -> Symmetrised:
         first = Scaler.fit(x[:, columns], weight)
         u = first(x[:, columns])
         low, middle, high = np.quantile(u, constants.SKEW_QUANTILES, axis=0)
@@ -39,8 +39,8 @@ class Tamed:
         lean = low + high - 2 * middle
         skewed = (np.abs(lean) > constants.SKEWED * (high - low)) & (low < middle) & (middle < high)
         shift = np.where(skewed, (low * high - middle**2) / np.where(skewed, lean, 1), np.nan)
-        bent = Tamed(columns, first, shift, Scaler.identity(len(low)))
-        return Tamed(columns, first, shift, Scaler.fit(bent(x), weight))
+        bent = Symmetrised(columns, first, shift, Scaler.identity(len(low)))
+        return Symmetrised(columns, first, shift, Scaler.fit(bent(x), weight))
 
     def __call__(self, x: Array) -> Array:
         u, skewed = self.first(x[:, self.columns]), ~np.isnan(self.shift)
@@ -55,13 +55,13 @@ class Tamed:
 class _Features:
     """The columns themselves, then the kernel's features, or its plain values at the centres."""
 
-    tamed: Tamed
+    symmetrised: Symmetrised
     metric: Array
     kernel: Nystroem
     whitened: bool = True
 
     def __call__(self, x: Array) -> Array:
-        u = self.tamed(x)
+        u = self.symmetrised(x)
         values = gaussian(u @ self.metric, self.kernel.centres)
         return np.hstack([u, values @ self.kernel.whitener if self.whitened else values])
 
@@ -92,14 +92,14 @@ def importance(
 
 
 def _fit(
-    seen: Problem, tamed: Tamed, outer: Array, rounds: int, rng: np.random.Generator
+    seen: Problem, symmetrised: Symmetrised, outer: Array, rounds: int, rng: np.random.Generator
 ) -> tuple[_Features, LinearRegression]:
     """One fit, in the metric that an outer product of gradients gives."""
-    u = tamed(seen.x)
+    u = symmetrised(seen.x)
     growth = max(1, len(seen) / constants.KERNEL_CENTRES_AT) ** constants.KERNEL_GROWTH
     centres = rng.permutation(len(seen))[: round(constants.KERNEL_CENTRES * growth)]
     metric, p = _metric(outer, u), u.shape[1]
-    features = _Features(tamed, metric, Nystroem.at(u[centres] @ metric))
+    features = _Features(symmetrised, metric, Nystroem.at(u[centres] @ metric))
     groups = np.repeat([0, 1], [p, len(centres)])
     moments = Moments.of(Rows.unsampled(seen), features, Scaler.identity(len(groups)))
     fit = moments.regression(pooled_ridge(moments, groups, groups, rounds))
@@ -114,11 +114,13 @@ def kernel_ridge(seen: Problem, importance: Array, rng: np.random.Generator) -> 
     Many outcomes share the metric of their first principal component.
     """
     columns = np.sort(np.argsort(-importance, kind="stable")[: constants.KERNEL_COLUMNS])
-    tamed, p = Tamed.fit(seen.x, seen.weight, columns), len(columns)
+    symmetrised, p = Symmetrised.fit(seen.x, seen.weight, columns), len(columns)
     some = main_outcomes(seen)[0].take(rng.permutation(len(seen))[: constants.METRIC_ROWS])
-    features, first = _fit(some, tamed, np.diag(importance[columns]), constants.METRIC_ROUNDS, rng)
-    t, centres = tamed(some.x) @ features.metric, features.kernel.centres
+    features, first = _fit(
+        some, symmetrised, np.diag(importance[columns]), constants.METRIC_ROUNDS, rng
+    )
+    t, centres = symmetrised(some.x) @ features.metric, features.kernel.centres
     bumps = gaussian(t, centres) * first.coef[1 + p :].T[some.arm]
     slopes = (bumps @ centres - bumps.sum(axis=1)[:, None] * t) @ features.metric.T
     slopes += first.coef[1 : 1 + p].T[some.arm]
-    return _fit(seen, tamed, slopes.T @ slopes, constants.KERNEL_ROUNDS, rng)[1]
+    return _fit(seen, symmetrised, slopes.T @ slopes, constants.KERNEL_ROUNDS, rng)[1]
