@@ -136,11 +136,14 @@ class LevelSums:
         one_row, weights = self.weights.sum() / self.counts.sum(), self.of_kinds.sum(axis=0)
         columns = {}
         for kind in present[self.kinds_within[present] >= LEAST_WITHIN]:
-            own, usual = np.r_[self.of_kinds[kind], 0.0], np.full(len(weights) + 1, overall[kind])
+            of_kind, usual = (
+                np.r_[self.of_kinds[kind], 0.0],
+                np.full(len(weights) + 1, overall[kind]),
+            )
             of_level = np.r_[weights, 0.0]
-            smoothed = (own + one_row * usual) / (of_level + one_row)
+            smoothed = (of_kind + one_row * usual) / (of_level + one_row)
             columns[f"log odds of {kind_names[kind]}"] = logit(smoothed)
-            share = np.divide(own, of_level, out=usual, where=of_level > 0)
+            share = np.divide(of_kind, of_level, out=usual, where=of_level > 0)
             columns[f"share of {kind_names[kind]}"] = share
         return columns
 

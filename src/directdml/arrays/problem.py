@@ -286,13 +286,13 @@ class Problem:
     @property
     def missing_outcome(self) -> Array:
         """Which rows lack an outcome, other than a target sample's."""
-        unseen = self.mass == 0
-        if not unseen.any():
-            return unseen
+        has_no_mass = self.mass == 0
+        if not has_no_mass.any():
+            return has_no_mass
         is_target = (self.stratum > 0) & (len(self.arms) == 1)
         if self.arms[-1].is_target:
             is_target = self.arm == len(self.arms) - 1
-        return unseen & ~is_target
+        return has_no_mass & ~is_target
 
     @property
     def learnt(self) -> list[int]:

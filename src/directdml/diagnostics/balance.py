@@ -65,10 +65,10 @@ def group_weights(sample: Problem) -> GroupWeights:
 def arm_weights(arm: int, part: Predictions) -> list[tuple[Array, Array]]:
     """The weights of one arm and of those it stands for, as `group_weights` gives them."""
     problem = part.problem
-    own = problem.observed & (problem.arm == arm)
-    weighted = own * problem.arms[arm].sign * part.weights
+    in_arm = problem.observed & (problem.arm == arm)
+    weighted = in_arm * problem.arms[arm].sign * part.weights
     target = np.abs(np.sum([term.coef * (term.arm == arm) for term in problem.terms], axis=0))
-    return [(problem.x, np.array([own, target, weighted, target]) * problem.weight)]
+    return [(problem.x, np.array([in_arm, target, weighted, target]) * problem.weight)]
 
 
 def _group_weights(
@@ -77,20 +77,20 @@ def _group_weights(
     problem, alpha = part.problem, part.weights
     if arms is not None:
         first, second = (problem.arm == a for a in arms)
-        found = [(problem.x, [first, second, first * alpha, second * -alpha])]
+        sets = [(problem.x, [first, second, first * alpha, second * -alpha])]
     elif centre is not None:
         centred = problem.x[:, 0] - centre
         sides = (centred, alpha * centred if problem.signed else alpha)
-        found = [(problem.x, [np.maximum(s * side, 0) for side in sides for s in (1, -1)])]
+        sets = [(problem.x, [np.maximum(s * side, 0) for side in sides for s in (1, -1)])]
     else:
         zero = np.zeros(len(problem))
         signs = problem.signs[problem.arm]
         up = np.where(signs == 0, alpha > 0, signs > 0) * alpha
-        found = [(problem.x, [problem.observed, zero, up, up - alpha])]
+        sets = [(problem.x, [problem.observed, zero, up, up - alpha])]
         for term in problem.terms:
             sides_of_term = [zero, np.abs(term.coef), *np.maximum([-term.coef, term.coef], 0)]
-            found.append((term.locate(problem.x), sides_of_term))
-    return [(x, np.array(w, float) * problem.weight) for x, w in found]
+            sets.append((term.locate(problem.x), sides_of_term))
+    return [(x, np.array(w, float) * problem.weight) for x, w in sets]
 
 
 def _moments(groups: GroupWeights, scaler: Scaler, part: Predictions) -> Array:
@@ -99,25 +99,25 @@ def _moments(groups: GroupWeights, scaler: Scaler, part: Predictions) -> Array:
     for x, weights in groups(part):
         sums[0] += weights.sum(axis=1, keepdims=True)
         for start in range(0, len(x), BLOCK):
-            block, own = x[start : start + BLOCK], weights[:, start : start + BLOCK]
+            block, of_block = x[start : start + BLOCK], weights[:, start : start + BLOCK]
             u = scaler(block)
             for filled, indicator in imputed:
                 u[:, filled] *= 1 - block[:, indicator]
-                sums[0, :, filled] -= own @ block[:, indicator]
-            sums[1] += own @ u
-            sums[2] += own @ np.square(u, out=u)
+                sums[0, :, filled] -= of_block @ block[:, indicator]
+            sums[1] += of_block @ u
+            sums[2] += of_block @ np.square(u, out=u)
     return sums
 
 
 def _histograms(groups: GroupWeights, grids: list[Array], part: Predictions) -> tuple[Array, ...]:
-    found = [np.zeros((4, len(grid) + 1)) for grid in grids]
+    histograms = [np.zeros((4, len(grid) + 1)) for grid in grids]
     indicators = dict(part.problem.schema.imputed)
     for x, weights in groups(part):
-        for j, (grid, counts) in enumerate(zip(grids, found, strict=True)):
+        for j, (grid, counts) in enumerate(zip(grids, histograms, strict=True)):
             bins = np.searchsorted(grid, x[:, j])
             seen = weights * (1 - x[:, indicators[j]]) if j in indicators else weights
             counts += [np.bincount(bins, w, len(grid) + 1) for w in seen]
-    return tuple(found)
+    return tuple(histograms)
 
 
 def _comparisons(sums: Array) -> dict[str, Array]:

@@ -130,7 +130,7 @@ def overlap(main: StageWeights, control: object = None, ax: Axes | None = None) 
     else:
         sets, names = group_weights(problem)(sample), list(group_names(problem, arm_names))
         x = np.vstack([points for points, _ in sets])
-        sides = np.hstack([own for _, own in sets])[:2]
+        sides = np.hstack([of_points for _, of_points in sets])[:2]
     shares = sides / sides.sum(axis=1, keepdims=True)
     score = _discriminant(x[:, int(problem.schema.dosed) :], shares)
     groups = [
@@ -142,19 +142,21 @@ def overlap(main: StageWeights, control: object = None, ax: Axes | None = None) 
     return ax
 
 
-def sensitivity(found: Mapping[str, Any], benchmarks: pd.DataFrame, ax: Axes | None = None) -> Axes:
+def sensitivity(
+    stored: Mapping[str, Any], benchmarks: pd.DataFrame, ax: Axes | None = None
+) -> Axes:
     """Contours of the bound nearer to the null value, from a stored `Sensitivity`."""
     from matplotlib.ticker import PercentFormatter
 
-    ax, null = plots.axes(ax, 3.8), found["null"]
+    ax, null = plots.axes(ax, 3.8), stored["null"]
     marked = benchmarks.filter(like="cf_").to_numpy().ravel()
     shares = np.linspace(
-        0, min(0.95, max(0.05, 1.5 * found["robustness_value"], *1.2 * marked)), 80
+        0, min(0.95, max(0.05, 1.5 * stored["robustness_value"], *1.2 * marked)), 80
     )
     cf_d, cf_y = np.meshgrid(shares, shares)
-    side = 1.0 if found["estimate"] >= null else -1.0
-    bias = abs(found["rho"]) * np.sqrt(found["sigma2"] * found["nu2"] * cf_y * cf_d / (1 - cf_d))
-    bound = found["estimate"] - side * bias
+    side = 1.0 if stored["estimate"] >= null else -1.0
+    bias = abs(stored["rho"]) * np.sqrt(stored["sigma2"] * stored["nu2"] * cf_y * cf_d / (1 - cf_d))
+    bound = stored["estimate"] - side * bias
     lines = ax.contour(cf_d, cf_y, bound, 7, colors=plots.GREY, linewidths=0.8, linestyles="solid")
     ax.clabel(lines, [level for level in lines.levels if level != null], fmt="%.5g", fontsize=8)
     if bound.min() < null < bound.max():

@@ -52,7 +52,7 @@ def _read(source: str | Path | Mapping[str, object]) -> Record:
 
 def _cost_text(cost: object) -> str:
     if isinstance(cost, dict):
-        return ", ".join(f"{_cost_text(own)} for {arm}" for arm, own in cost.items())
+        return ", ".join(f"{_cost_text(of_arm)} for {arm}" for arm, of_arm in cost.items())
     return f"{cost:g}" if isinstance(cost, int | float) else f"the column {cost}"
 
 

@@ -198,13 +198,13 @@ def checked_weights(
     negative, infinite = main_weights(stages).predictions.total(_faults)
     if infinite:
         raise ConvergenceError(f"{count(infinite, 'weight')} overflowed. Use a penalty.")
-    found = [*stages[0].study.notices, *cautions, *weight_cautions(stages)]
+    told = [*stages[0].study.notices, *cautions, *weight_cautions(stages)]
     if negative:
-        found.append(
+        told.append(
             EstimationWarning(
                 f"The fit has {count(negative, 'negative weight')}, and so extrapolates. The "
                 f"divergences 'kl' and {call('Power', 1)} give none.",
                 code="negative-weights",
             )
         )
-    return Weights(stages, description, issue(found), n_jobs)
+    return Weights(stages, description, issue(told), n_jobs)

@@ -46,9 +46,9 @@ class Chunk:
         """The column of this name, if there is one. A target may spell it in another case."""
         if name is None:
             return None
-        for own in (name, *self.frame.columns):
-            if own in self.frame and canonical(own) == canonical(name):
-                return self.frame[own]
+        for spelling in (name, *self.frame.columns):
+            if spelling in self.frame and canonical(spelling) == canonical(name):
+                return self.frame[spelling]
         return None
 
     @cached_property

@@ -195,15 +195,17 @@ class Summary:
             return bool(self.few and not bad) or (good > bad and few_words)
 
         if mostly([any(text.to_number(t, mark) is not None for mark in ".,") for t in texts]):
-            found = text.decimal_evidence(text.canonical(v) for v in values if isinstance(v, str))
-            if set(found) == {"?"} and "," in found["?"]:
+            evidence = text.decimal_evidence(
+                text.canonical(v) for v in values if isinstance(v, str)
+            )
+            if set(evidence) == {"?"} and "," in evidence["?"]:
                 raise DataError(
-                    f"In column {name!r}, the comma in {found['?']!r} could mark decimals or "
+                    f"In column {name!r}, the comma in {evidence['?']!r} could mark decimals or "
                     f"thousands. Say which with {option('decimal')} when the file is read, or "
                     "convert the column to "
                     "numbers."
                 )
-            return NumberReader("," if "," in found and "." not in found else ".")
+            return NumberReader("," if "," in evidence and "." not in evidence else ".")
         if mostly([text.is_date(t) for t in texts]):
             day_first = text.day_comes_first(texts, name)
             text.require_centuries(texts, day_first, name)

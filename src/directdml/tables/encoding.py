@@ -58,20 +58,20 @@ def summaries_of(
     frame: pd.DataFrame, columns: Sequence[Hashable], categories: Collection[Hashable] = ()
 ) -> list[Summary]:
     """A summary of each column. Those in `categories` are labels even if they are numbers."""
-    found: dict[Hashable, Summary | None] = {}
+    of_numbers: dict[Hashable, Summary | None] = {}
     if 0 < len(frame) < LARGE:
         names = [column for column in columns if column not in categories]
         numeric, block, dtypes = numeric_block(frame, names)
-        found = dict(
+        of_numbers = dict(
             zip([names[k] for k in numeric], Summary.of_numbers(block, dtypes), strict=True)
         )
     rest = [
         frame[column].astype("category") if column in categories else frame[column]
         for column in columns
-        if found.get(column) is None
+        if of_numbers.get(column) is None
     ]
     others = iter(map_columns(Summary.of, rest, len(frame)))
-    return [found.get(column) or next(others) for column in columns]
+    return [of_numbers.get(column) or next(others) for column in columns]
 
 
 @dataclass(frozen=True)
@@ -203,8 +203,8 @@ class Encoder:
         return x if np.isfinite(np.vdot(x.T, x.T)) else None
 
     def __call__(self, frame: pd.DataFrame) -> Array:
-        if (own := self._own_values(frame)) is not None:
-            return own
+        if (as_given := self._own_values(frame)) is not None:
+            return as_given
         width = sum(len(codec.names) for codec in self.codecs)
         if self.codecs:
             widest = max(self.codecs, key=lambda codec: len(codec.names))

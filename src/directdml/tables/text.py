@@ -112,15 +112,15 @@ def to_number(text: str, decimal: str = ".") -> float | None:
 
 def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:
     """An example of each sort: under "." and "," what only that mark reads, under "?" either."""
-    found: dict[str, str] = {}
+    examples: dict[str, str] = {}
     for text in texts:
         if "," in text or "." in text:
             point, comma = to_number(text, "."), to_number(text, ",")
             if (point is None) != (comma is None):
-                found.setdefault("." if comma is None else ",", text)
+                examples.setdefault("." if comma is None else ",", text)
             elif point is not None and not np.isnan(point):
-                found.setdefault("?", text)
-    return found
+                examples.setdefault("?", text)
+    return examples
 
 
 def is_date(text: str) -> bool:
@@ -129,9 +129,9 @@ def is_date(text: str) -> bool:
 
 def day_comes_first(texts: Iterable[str], column: Hashable) -> bool:
     """Whether dates such as 13/02/2024 put the day first. An unclear order is an error."""
-    found = [match for text in texts if (match := _DAY_MONTH.fullmatch(text))]
-    day_first, month_first = (any(int(match[k]) > 12 for match in found) for k in (1, 2))
-    unclear = [match[0] for match in found if int(match[1]) != int(match[2])]
+    matches = [match for text in texts if (match := _DAY_MONTH.fullmatch(text))]
+    day_first, month_first = (any(int(match[k]) > 12 for match in matches) for k in (1, 2))
+    unclear = [match[0] for match in matches if int(match[1]) != int(match[2])]
     if unclear and day_first == month_first:
         raise DataError(
             f"In column {column!r}, {unclear[0]!r} could be day/month or month/day. Say which "

@@ -96,8 +96,8 @@ class RieszLearner(BaseEstimator):
         return self.learn(rows, self.rng(seed))
 
     def rng(self, seed: int | None) -> np.random.Generator:
-        own = self.random_state if self.random_state is not None else seed
-        return np.random.default_rng(own or 0)
+        chosen = self.random_state if self.random_state is not None else seed
+        return np.random.default_rng(chosen or 0)
 
     def for_folds(self, rows: Rows, seed: int, like: Represent | None = None) -> Represent:
         """What fits each training set of these rows, once any work that they share is done.

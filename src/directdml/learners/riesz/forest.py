@@ -48,8 +48,8 @@ class _Forest:
 
     def indicators(self, x: Array) -> Array:
         binned = self.bins(x)
-        found = [tree.apply(binned)[:, None] == tree.leaves for t in self.trees for tree, _ in t]
-        return np.hstack(found).astype(float)
+        in_leaf = [tree.apply(binned)[:, None] == tree.leaves for t in self.trees for tree, _ in t]
+        return np.hstack(in_leaf).astype(float)
 
 
 class ForestRiesz(RieszLearner):
@@ -122,19 +122,19 @@ class ForestRiesz(RieszLearner):
         points.constants(generator)  # Refuses limits that no weights can meet.
         forest = _Forest(Bins.fit(problem.x), [[] for _ in problem.arms])
         for a in problem.learnt:
-            own, arm = points.take(points.arm == a), problem.arms[a]
-            binned = forest.bins(own.x)
+            of_arm, arm = points.take(points.arm == a), problem.arms[a]
+            binned = forest.bins(of_arm.x)
             if isinstance(self.min_samples_leaf, str):
-                min_leaf = max(3, np.sqrt(np.count_nonzero(own.mass)) * (0.5 if arm.sign else 1))
+                min_leaf = max(3, np.sqrt(np.count_nonzero(of_arm.mass)) * (0.5 if arm.sign else 1))
             else:
                 min_leaf = self.min_samples_leaf
             for _ in range(self.n_estimators):
                 checkpoint()
-                half = np.flatnonzero((rng.random(len(problem)) < 0.5)[own.owner])
+                half = np.flatnonzero((rng.random(len(problem)) < 0.5)[of_arm.owner])
                 tree = grow(
                     binned[:, half],
-                    own.mass[half],
-                    own.coef[half],
+                    of_arm.mass[half],
+                    of_arm.coef[half],
                     partial(_leaf_risk, generator, arm),
                     min_leaf=min_leaf,
                     max_depth=self.max_depth,
@@ -142,7 +142,7 @@ class ForestRiesz(RieszLearner):
                     rng=rng,
                 )
                 leaf = tree.apply(binned)
-                sums = (np.bincount(leaf, w, len(tree.child)) for w in (own.mass, own.coef))
+                sums = (np.bincount(leaf, w, len(tree.child)) for w in (of_arm.mass, of_arm.coef))
                 forest.trees[a].append((tree, _leaf_value(generator, arm, *sums)))
         return forest
 
@@ -150,7 +150,7 @@ class ForestRiesz(RieszLearner):
         return Representer(self._grow(rows.gather(), rng), rows.layout.arms)
 
     def leaf_basis(self, problem: Problem, rng: np.random.Generator) -> Basis:
-        own = rng if self.random_state is None else np.random.default_rng(self.random_state)
-        forest = self._grow(problem, own)
+        seeded = rng if self.random_state is None else np.random.default_rng(self.random_state)
+        forest = self._grow(problem, seeded)
         width = forest.indicators(problem.x[:1]).shape[1]
         return Basis(forest.indicators, tuple(f"forest leaf {j + 1}" for j in range(width)))

@@ -39,9 +39,9 @@ def _pairs(tree: KDTree, centres: Array, radius: Array) -> tuple[Array, Array]:
     for start in range(0, len(centres), BATCH):
         checkpoint()
         rows = slice(start, start + BATCH)
-        found = tree.query_ball_point(centres[rows], radius[rows] + TIE, return_sorted=False)
-        sizes.append(np.fromiter(map(len, found), np.intp, len(found)))
-        inside.append(np.fromiter(chain.from_iterable(found), np.intp, sizes[-1].sum()))
+        neighbours = tree.query_ball_point(centres[rows], radius[rows] + TIE, return_sorted=False)
+        sizes.append(np.fromiter(map(len, neighbours), np.intp, len(neighbours)))
+        inside.append(np.fromiter(chain.from_iterable(neighbours), np.intp, sizes[-1].sum()))
     return np.repeat(np.arange(len(centres)), np.concatenate(sizes)), np.concatenate(inside)
 
 
@@ -214,6 +214,6 @@ class MatchingRiesz(RieszLearner):
         points, scaler = Points.of(problem), Scaler.fit(problem.x, problem.weight)
         balls: list[_Balls | None] = [None] * len(problem.arms)
         for a in problem.learnt:
-            own = points.take(points.arm == a)
-            balls[a] = self._match(own, _coordinates(scaler, own.x), problem.arms[a])
+            of_arm = points.take(points.arm == a)
+            balls[a] = self._match(of_arm, _coordinates(scaler, of_arm.x), problem.arms[a])
         return Representer(_Matches(scaler, balls), problem.arms, blockwise=False)

@@ -128,10 +128,12 @@ class PropensityRiesz(RieszLearner):
                 f"class to predict. Use {call('LinearRiesz')} or {call('KernelRiesz')}."
             )
         for a in problem.learnt:
-            own = points.take(points.arm == a)
-            seen, asked = own.mass > 0, own.coef != 0
-            weights = [own.mass[seen], np.abs(own.coef[asked])]
-            pair = two_samples(own.x[seen], own.x[asked], weights[0], weights[1], problem.schema)
-            scale = own.coef.sum() / own.mass.sum() * seen.sum() / asked.sum()
+            of_arm = points.take(points.arm == a)
+            seen, asked = of_arm.mass > 0, of_arm.coef != 0
+            weights = [of_arm.mass[seen], np.abs(of_arm.coef[asked])]
+            pair = two_samples(
+                of_arm.x[seen], of_arm.x[asked], weights[0], weights[1], problem.schema
+            )
+            scale = of_arm.coef.sum() / of_arm.mass.sum() * seen.sum() / asked.sum()
             models[a] = UserEstimator.fit(classifier, pair, pair.stratum, seed), float(scale)
         return _Odds(models, len(problem.arms), self.clip)

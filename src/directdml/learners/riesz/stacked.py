@@ -150,15 +150,15 @@ class StackedRiesz(RieszLearner):
         tasks = [partial(_held_out, learners[j], problem, mask, seed) for j, mask in jobs]
         values = np.full((len(members), 1 + len(problem.terms), len(problem)), np.nan)
         cautions: list[Caution] = []
-        for (j, mask), found in zip(jobs, run_tasks(tasks, "Comparing learners"), strict=True):
-            if isinstance(found, str):
+        for (j, mask), held_out in zip(jobs, run_tasks(tasks, "Comparing learners"), strict=True):
+            if isinstance(held_out, str):
                 cautions.append(
                     EstimationWarning(
-                        f"{names[j]} was left out of the stack. {found}", code="learner-left-out"
+                        f"{names[j]} was left out of the stack. {held_out}", code="learner-left-out"
                     )
                 )
             else:
-                values[j][:, mask] = found
+                values[j][:, mask] = held_out
         points = Points.of(problem)
         points = points.take(np.any(masks, axis=0)[points.owner])
         risks, shares = self.weigh(points, generator, points.pick(values))
