@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 import directdml as dd
-from benchmarks.designs.populations import Population, Study
+from benchmarks.designs.populations import MANY_LEVELS, Population, Study
 from benchmarks.designs.study_questions import PERIODS, QUESTIONS, Question
 from benchmarks.harness.stored import OURS, Row, run_draws
 from benchmarks.harness.summaries import percent
@@ -56,10 +56,10 @@ def pose(seed: int) -> tuple[Study, pd.DataFrame, Question, dict[str, object]]:
     question = QUESTIONS[study.estimand](rows)
     covariates = [f"x{j}" for j in range(study.p)]
     covariates += question.covariates
-    is_clustered = study.grouping != "none"
+    is_clustered = study.grouping not in ("none", MANY_LEVELS)
     options = {
         "outcome": "y",
-        "covariates": [*covariates, "group"] if study.grouping == "fixed effects" else covariates,
+        "covariates": [*covariates, "group"] if study.adjusts_for_group else covariates,
         "cluster": "group" if is_clustered else None,
         "sample_weight": "w" if study.weighted else None,
         "strata": "stratum" if is_clustered and study.weighted else None,

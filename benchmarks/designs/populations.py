@@ -18,9 +18,10 @@ OUTCOMES = (
     "normal", "normal", "quiet", "heavy", "unequal", "binary", "rare", "count", "skewed",
     "rounded", "mostly zero",
 )  # fmt: skip
+SMALL_GROUPS, MANY_LEVELS = "groups of one, two and five", "a thousand levels"
 GROUPINGS = (
     "none", "none", "none", "none", "clusters", "clusters", "assigned by cluster", "fixed effects",
-    "few treated clusters",
+    "few treated clusters", SMALL_GROUPS, MANY_LEVELS,
 )  # fmt: skip
 FEW_TREATED = 6
 """About how many clusters are treated when they are few."""
@@ -50,6 +51,8 @@ class Study:
             grouping = "none"
         fewest = 30 if grouping == "few treated clusters" else 8
         most = 80 if grouping in ("fixed effects", "few treated clusters") else 400
+        if grouping == MANY_LEVELS:
+            n, fewest, most = max(n, 4000), 1000, 1000
         return Study(
             estimand=estimand,
             n=n,
@@ -69,6 +72,11 @@ class Study:
         return self.outcome in ("binary", "rare")
 
     @property
+    def adjusts_for_group(self) -> bool:
+        """Whether the group confounds the treatment, and so is listed as a covariate."""
+        return self.grouping in ("fixed effects", SMALL_GROUPS, MANY_LEVELS)
+
+    @property
     def is_assigned_by_cluster(self) -> bool:
         return self.grouping in ("assigned by cluster", "few treated clusters")
 
@@ -86,6 +94,8 @@ class Population:
         self.group = (
             rng.choice(n_groups, n, p=sizes / sizes.sum()) if n_groups < n else np.arange(n)
         )
+        if study.grouping == SMALL_GROUPS and n_groups < n:
+            self.group = np.repeat(np.arange(n), rng.choice([1, 2, 5], n))[:n]
         self.x, self.noise = rng.normal(size=(n, study.p)), rng.normal(size=n)
         if study.is_assigned_by_cluster:
             self.x = self.x[self.group]
@@ -96,7 +106,7 @@ class Population:
         # What is assigned to a whole cluster can depend only on the cluster's own covariates.
         causes = self.x[:, :3] if study.is_assigned_by_cluster else self.x
         self.lean = 0.7 * SHAPES[study.shape](causes)
-        if study.grouping == "fixed effects":
+        if study.adjusts_for_group:
             self.lean += 0.4 * self.shock
         self._confounding = SHAPES[study.shape](self.x) + 0.3 * self.x[:, 2]
 

@@ -102,7 +102,7 @@ def _softplus(data: pd.DataFrame, gamma: Callable) -> np.ndarray:
 def nonlinear_functional(rows: Population) -> Question:
     """γ averages over the cluster's shock, unless the cluster is a covariate."""
     gamma = rows.mean(1)
-    if rows.study.grouping not in ("none", "fixed effects"):
+    if rows.study.grouping != "none" and not rows.study.adjusts_for_group:
         shocks, weights = np.polynomial.hermite_e.hermegauss(7)
         means = [rows.mean(1, 0.6 * (shock - rows.shock)) for shock in shocks]
         gamma = np.average(means, axis=0, weights=weights)

@@ -87,6 +87,19 @@ def _extrapolation_cautions(rows: Problem) -> list[Caution]:
     ]
 
 
+def _constant_outcome_cautions(query: Query) -> list[Caution]:
+    rows = next((stage.rows.gather() for stage in query.stages if stage.counts_events), None)
+    if rows is None or absorption_of(rows).varies(rows.y.T).all():
+        return []
+    return [
+        EstimationWarning(
+            f"The outcome does not vary within the levels of {listing(absorbed_factors(rows))}, so "
+            "the estimate is zero whatever the effect is.",
+            code="zero-standard-error",
+        )
+    ]
+
+
 def _information_text(rows: Problem) -> str:
     absorb = absorption_of(rows)
     alone, lacking = absorb.singletons, absorb.weight == 0
@@ -137,4 +150,5 @@ def with_fixed_effects_described(query: Query, treatment: object) -> tuple[Query
         ),
         method=f"{description.method} Fixed effects were absorbed for {named}.".strip(),
     )
-    return replace(query, description=description), _extrapolation_cautions(rows)
+    cautions = _extrapolation_cautions(rows) + _constant_outcome_cautions(query)
+    return replace(query, description=description), cautions

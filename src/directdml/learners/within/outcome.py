@@ -93,10 +93,10 @@ def within_ridges(rows: Problem, seen: Problem, selection: Selection) -> dict[st
     unshrunk = (0,) if seen.schema.dosed else ()
     ridges = Ridges.of(replace(seen, schema=replace(seen.schema, unshrunk=unshrunk)), selection)
     basis = partial(standardised, ridges.terms, ridges.scaler)
-    design = Design.of(basis, rows, np.flatnonzero(ridges.own >= 0))
+    design = Design.of(basis, rows, np.flatnonzero(ridges.by_arm >= 0))
     absorbed = AbsorbedDesign.of(design, rows, absorption_of(rows))
     design, gram = absorbed.design, absorbed.gram_with(rows.y)
-    shared, by_arm = (np.r_[-1, each][design.columns] for each in (ridges.shared, ridges.own))
+    shared, by_arm = (np.r_[-1, each][design.columns] for each in (ridges.shared, ridges.by_arm))
     is_shared = (design.arms == SHARED) | (design.columns == 0)
     groups = np.where(is_shared, shared, by_arm + 2 + ridges.shared.max(initial=0))
 
