@@ -1,0 +1,160 @@
+"""Coverage and width under few clusters, two-way clusters, domains, imputations and long tails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy.special import expit
+
+import directdml as dd
+from benchmarks.designs.simulated import generator
+from benchmarks.harness.stored import Row, run_draws
+from benchmarks.harness.summaries import percent_with_interval
+from benchmarks.harness.tables import publish
+
+DRAWS = 400
+TRUTH = 1.0
+LEARNERS = {
+    "least squares": {"riesz": "linear", "regressor": "linear", "folds": 1},
+    "linear, cross-fitted": {"riesz": "linear", "regressor": "linear", "repeats": 1},
+    "default": {"repeats": 1},
+}
+Fitter = Callable[..., dd.Result]
+
+
+def _clustered(rng: Generator, n_clusters: int) -> pd.DataFrame:
+    """Sizes are lognormal, from about 4 to 60 rows. A fifth of the noise is the cluster's."""
+    sizes = np.ceil(15 * rng.lognormal(0, 0.7, n_clusters)).astype(int)
+    g = np.repeat(np.arange(n_clusters), sizes)
+    x, noise = rng.normal(size=(2, len(g)))
+    return pd.DataFrame({"g": g, "x": x, "y": x + noise + 0.5 * rng.normal(size=n_clusters)[g]})
+
+
+def assigned_by_cluster(n_clusters: int, n_treated: int, rng: Generator, fit: Fitter) -> dd.Result:
+    table = _clustered(rng, n_clusters).assign(d=lambda t: 1 * (t.g < n_treated))
+    return fit(table.assign(y=table.y + TRUTH * table.d), dd.ATE("d"), cluster="g")
+
+
+def skewed_dose(n_clusters: int, rng: Generator, fit: Fitter) -> dd.Result:
+    table = _clustered(rng, n_clusters)
+    table["d"] = rng.lognormal(0, 0.8, n_clusters)[table.g]
+    return fit(table.assign(y=table.y + TRUTH * table.d), dd.PartiallyLinear("d"), cluster="g")
+
+
+def two_way(n_firms: int, n_years: int, rng: Generator, fit: Fitter) -> dd.Result:
+    """Both the dose and the noise have a part for the firm, one for the year and one of their own."""
+    firm, year = np.divmod(np.arange(n_firms * n_years), n_years)
+
+    def crossed() -> np.ndarray:
+        shocks = rng.normal(size=n_firms)[firm] + rng.normal(size=n_years)[year]
+        return shocks + rng.normal(size=len(firm))
+
+    d, x = crossed(), rng.normal(size=len(firm))
+    table = pd.DataFrame({"firm": firm, "year": year, "x": x, "d": d})
+    table["y"] = TRUTH * d + x + crossed()
+    return fit(table, dd.PartiallyLinear("d"), cluster=["firm", "year"])
+
+
+def domain(n_strata: int, rng: Generator, fit: Fitter) -> dd.Result:
+    """Thirty strata of two sampling units, whose effects differ. The domain is a few whole strata."""
+    unit = np.repeat(np.arange(60), 20)
+    x, noise = rng.normal(size=(2, len(unit)))
+    d = rng.integers(0, 2, len(unit))
+    table = pd.DataFrame({"stratum": unit // 2, "unit": unit % 2, "x": x, "d": d})
+    table["y"] = d * (TRUTH + 0.7 * rng.normal(size=60)[unit]) + x + noise
+    table["w"] = rng.uniform(1, 2, len(unit)) * (table.stratum < n_strata)
+    return fit(table, dd.ATE("d"), strata="stratum", cluster="unit", sample_weight="w")
+
+
+def imputed_contrast(rng: Generator, fit: Fitter) -> dd.Estimate:
+    """Two doses of three arms. Four outcomes in ten are missing, and are imputed three times."""
+    n = 300
+    arm, x = np.arange(n) % 3, rng.normal(size=n)
+    y, missing = TRUTH * arm + x + rng.normal(size=n), rng.random(n) < expit(x - 0.5)
+    design = np.column_stack([np.eye(3)[arm], x])
+    inverse = np.linalg.inv(design[~missing].T @ design[~missing])
+    slopes = inverse @ design[~missing].T @ y[~missing]
+    squares, fits = np.sum((y - design @ slopes)[~missing] ** 2), []
+    for _ in range(3):
+        # Rubin's proper imputation draws the parameters from their posterior first.
+        sd = np.sqrt(squares / rng.chisquare(np.sum(~missing) - 4))
+        drawn = design @ rng.multivariate_normal(slopes, sd**2 * inverse) + sd * rng.normal(size=n)
+        table = pd.DataFrame({"arm": arm, "x": x, "y": np.where(missing, drawn, y)})
+        fits.append(fit(table, dd.MultiArm("arm", control=0)))
+    return dd.pool(fits).contrast({2: 1, 1: -1})
+
+
+def no_effect_on_spending(share_treated: float, rng: Generator, fit: Fitter) -> dd.Result:
+    """An A/A test of 10,000 visitors, of whom 3% buy. What they spend is lognormal."""
+    n = 10_000
+    spent = (rng.random(n) < 0.03) * rng.lognormal(3, 1.2, n)
+    table = pd.DataFrame({"d": 1 * (rng.random(n) < share_treated), "y": spent})
+    return fit(table, dd.ATE("d"), covariates=[])
+
+
+LINEAR = ("least squares", "linear, cross-fitted")
+DESIGNS: dict[str, tuple[Callable[[Generator, Fitter], dd.Estimate], tuple[str, ...]]] = {
+    "10 clusters, half treated": (partial(assigned_by_cluster, 10, 5), LINEAR),
+    "25 clusters, 8 treated": (partial(assigned_by_cluster, 25, 8), (*LINEAR, "default")),
+    "50 clusters, 10 treated": (partial(assigned_by_cluster, 50, 10), LINEAR),
+    "25 clusters, 1 treated": (partial(assigned_by_cluster, 25, 1), LINEAR[:1]),
+    **{f"{n} clusters, skewed dose": (partial(skewed_dose, n), LINEAR) for n in (10, 25, 50)},
+    "two-way, 50 by 10": (partial(two_way, 50, 10), LINEAR),
+    "two-way, 25 by 25": (partial(two_way, 25, 25), LINEAR),
+    **{f"a domain of {n} strata": (partial(domain, n), LINEAR[:1]) for n in (3, 6)},
+    "a contrast over 3 imputations": (imputed_contrast, LINEAR[:1]),
+}
+LONG_TAILS = {
+    f"{share:.0%} treated": partial(no_effect_on_spending, share) for share in (0.05, 0.1)
+}
+
+
+def one(design: str, method: str, draw: int) -> Row:
+    options = {"outcome": "y", "covariates": ["x"], "random_state": draw, "n_jobs": 1}
+    fit = partial(dd.estimate, **options, **LEARNERS[method])
+    study, truth = (
+        (LONG_TAILS[design], 0.0) if design in LONG_TAILS else (DESIGNS[design][0], TRUTH)
+    )
+    answer = study(generator(design, draw), fit)
+    low, high = answer.conf_int()
+    return {
+        "error": answer.estimate - truth,
+        "reach": (high - low) / 2,
+        "degrees": min(answer.degrees_of_freedom, 1e6),
+    }
+
+
+def _coverage(design: str, method: str, draws: pd.DataFrame) -> dict[str, object]:
+    """The width is measured against that to which every interval could be scaled to cover 95%."""
+    draws = draws[(draws.design == design) & (draws.method == method)].dropna(subset="error")
+    needed = draws.error.abs() / draws.reach
+    return {
+        "Design": design,
+        "Learners": method,
+        "Draws": len(draws),
+        "Degrees of freedom": f"{draws.degrees.median():.1f}",
+        "Coverage %": percent_with_interval(needed <= 1),
+        "Width over what is needed": f"{1 / needed.quantile(0.95):.2f}",
+    }
+
+
+def run(quick: bool, draws: int = DRAWS) -> None:
+    pairs = [(design, method) for design, (_, methods) in DESIGNS.items() for method in methods]
+    tails = [(design, LINEAR[0]) for design in LONG_TAILS]
+    jobs = [(*pair, draw) for draw in range(2 if quick else draws) for pair in pairs + tails]
+    table = run_draws("sampling_designs", one, jobs, quick)
+    publish("sampling-designs", pd.DataFrame([_coverage(*pair, table) for pair in pairs]), quick)
+    rows = [
+        {
+            "Design": design,
+            "Draws": tests.error.count(),
+            "Significant harm %": percent_with_interval(tests.error < -tests.reach),
+            "Significant gain %": percent_with_interval(tests.error > tests.reach),
+        }
+        for design, tests in table[table.design.isin(LONG_TAILS)].groupby("design")
+    ]
+    publish("long-tails", pd.DataFrame(rows), quick)
