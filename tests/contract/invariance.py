@@ -140,6 +140,27 @@ def check_size_thresholds(entry):
     assert len(large.cautions) == len(reference.cautions), (large.cautions, reference.cautions)
 
 
+def check_small_fault_in_a_large_table(entry):
+    """A few people, all with one treatment, have a mark that nobody else has.
+
+    A sample of the table has too few of them to tell. So the cautions, with every figure that they
+    quote, must be the same beyond the size thresholds as within them.
+    """
+    table = usual_table(entry)
+    is_marked = table.person % 12 == 0
+    for name in entry.treatments[:1]:
+        codes = pd.factorize(table[name], sort=True)[0]
+        is_marked &= codes > np.quantile(codes, 0.4)
+    table = table.assign(u=1.0 * is_marked)
+    # Under so large a penalty the weights are the same, whichever rows they are tuned on.
+    options = FIXED | {"riesz": dd.LinearRiesz(penalty=1e6)}
+    small = run(entry, table, **options)
+    with lowered_thresholds():
+        large = run(entry, table, **options)
+    assert large.cautions == small.cautions
+    return small.cautions
+
+
 def check_default_learners(entry):
     """The default tunes itself on samples and inner folds, which must not go by the rows' order.
 

@@ -142,7 +142,9 @@ def borrowed_by_clusters(rows: ScoredRows, summed: Summed) -> Borrowed:
         lending = from_others if are_named else lending.or_else(from_others)
     # Fixed effects can leave every lender's mean residual at zero, and then nothing can be lent.
     mean_square = summed.totals["residual squares"] / np.maximum(summed.totals["residuals"], 1)
-    shows_noise = np.max(lending.residuals**2, axis=1) > 1e-12 * mean_square
+    shows_noise = np.max(lending.residuals**2, axis=1) >= 1e-12 * mean_square
+    # An outcome that has no noise at all, such as a perfect first stage, has nothing to show.
+    shows_noise |= mean_square * summed.totals["squares"] <= 1e-20 * summed.totals["value"] ** 2
     lenders = lending.lends & (borrowers.any(axis=1) & shows_noise)[:, None]
     errors = {}
     for cluster in np.flatnonzero(borrowers.any(axis=0)).tolist():

@@ -23,29 +23,39 @@ def _with_constant(x: Array, centre: Array) -> Array:
     return np.column_stack([np.ones(len(x)), x - centre])
 
 
-def _of_arm(problem: Problem, arm: int) -> Regression:
-    rows = np.flatnonzero(problem.observed & (problem.arm == arm))
+def _covariates_of_arm(problem: Problem, arm: int, rows: Array) -> tuple[Array, Array]:
     centre = problem.x[rows].mean(axis=0)
     wanted = np.zeros(1 + len(centre))
     for term in problem.terms:
         coef = problem.weight * term.coef * (term.arm == arm)
         if coef.any():
             wanted += np.r_[coef.sum(), coef @ term.locate(problem.x) - coef.sum() * centre]
-    return Regression(rows, _with_constant(problem.x[rows], centre), wanted)
+    return _with_constant(problem.x[rows], centre), wanted
+
+
+def _of_arm(problem: Problem, arm: int) -> Regression:
+    rows = np.flatnonzero(problem.observed & (problem.arm == arm))
+    return Regression(rows, 1 + problem.x.shape[1], partial(_covariates_of_arm, problem, arm, rows))
+
+
+def _covariates_and_weights(predictions: Predictions, weights: Array) -> tuple[Array, None]:
+    problem, columns = predictions.problem, weights[:, None]
+    if has_fixed_effects(problem):
+        columns = absorption_of(problem)(columns)
+        # Predictions under fixed effects hold their absorbed regressors, if these fit every row.
+        design = getattr(predictions, "design", None)
+        return columns if design is None else np.vstack([design.T, columns.T]).T, None
+    if predictions.in_sample:
+        columns = np.column_stack([problem.x, columns])
+    return _with_constant(columns, columns.mean(axis=0)), None
 
 
 def _of_all_rows(predictions: Predictions, weights: Array) -> Regression:
     """One regression on any covariates that were fitted in sample, and on the weights."""
-    problem, columns = predictions.problem, weights[:, None]
-    every_row = np.arange(len(problem))
-    if has_fixed_effects(problem):
-        columns = absorption_of(problem)(columns)
-        if (design := getattr(predictions, "design", None)) is not None:
-            columns = np.concatenate([design.T, columns.T]).T
-        return Regression(every_row, columns)
-    if predictions.in_sample:
-        columns = np.column_stack([problem.x, columns])
-    return Regression(every_row, _with_constant(columns, columns.mean(axis=0)))
+    problem = predictions.problem
+    width = 2 + predictions.in_sample * len(problem.active) * problem.x.shape[1]
+    build = partial(_covariates_and_weights, predictions, weights)
+    return Regression(np.arange(len(problem)), width, build)
 
 
 def leverage_of_slope(residuals: Predictions, regressor: Array) -> Leverage | None:

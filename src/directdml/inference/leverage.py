@@ -5,21 +5,24 @@ the clusters g, with the residuals r = (I − H)ε. Bell and McCaffrey (2002) pu
 p_g = (I − H_gg)^(−1/2)·a_g in the place of a_g, which makes that sum unbiased if the rows are
 independent with equal variance. This is CR2, and with one row in each cluster it is HC2.
 
-Fixed effects that nest in the clusters cost nothing (Pustejovsky and Tipton, 2018). The others are
-never expanded: each factor is taken to act alone, which is exact for one factor or a balanced
-panel. Sampling weights enter as they do in weighted least squares, through their roots.
+Fixed effects that nest in the clusters cost nothing (Pustejovsky and Tipton, 2018). Others with few
+levels join the regressors. With many, each factor is taken to act alone, which is exact for one
+factor or a balanced panel. Sampling weights enter as they do in weighted least squares, through
+their roots.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from directdml.arrays.absorption import absorption_of, has_fixed_effects, nests_in
+from directdml.arrays.absorption import Absorption, absorption_of, has_fixed_effects, nests_in
 from directdml.arrays.problem import Array, Problem
 from directdml.inference.units import cluster_keys_by_way, indicators
 
@@ -31,6 +34,8 @@ SMALL_LEVERAGE = 0.01
 """Below this, (1 − h)^(−1/2) is 1 + h/2 to four decimals."""
 MOST_LEVERAGE = 0.99
 """A learner other than least squares leaves a residual even here, which must not be blown up."""
+MOST_INDICATORS, MOST_INDICATOR_CELLS = 200, 2_000_000
+"""Up to so many levels, and rows times levels, fixed effects are treated exactly, as columns."""
 HEAVIEST_CLUSTERS = 300
 """Only pairs with one of so many clusters bear on degrees of freedom that are few."""
 
@@ -55,12 +60,17 @@ class Leverage:
 class Regression:
     """Some rows that were fitted together, and their regressors, net of any fixed effects.
 
-    `wanted` is the sum of each regressor that the weights should reproduce, if that is known.
+    The regressors are built only if their number, `width`, can matter. With them comes the sum of
+    each that the weights should reproduce, if that is known.
     """
 
     rows: Array
-    regressors: Array
-    wanted: Array | None = None
+    width: int
+    build: Callable[[], tuple[Array, Array | None]]
+
+    @cached_property
+    def regressors_and_sums(self) -> tuple[Array, Array | None]:
+        return self.build()
 
 
 def inflation(leverage: Array) -> Array:
@@ -85,10 +95,11 @@ def _basis_and_weights(fit: Regression, root: Array, weights: Array) -> tuple[Ar
     Least squares passes on to the rows whatever imbalance α leaves. So a row's true weight is α
     plus the projection of that imbalance.
     """
-    basis, rotation = _orthonormal(root[fit.rows, None] * fit.regressors)
+    regressors, wanted = fit.regressors_and_sums
+    basis, rotation = _orthonormal(root[fit.rows, None] * regressors)
     a = (root * weights)[fit.rows]
-    if fit.wanted is not None:
-        a = a + basis @ (fit.wanted @ rotation - a @ basis)
+    if wanted is not None:
+        a = a + basis @ (wanted @ rotation - a @ basis)
     return basis, a
 
 
@@ -104,7 +115,7 @@ def _of_rows(problem: Problem, weights: Array, fits: Sequence[Regression]) -> Le
         of_levels = absorption_of(problem).leverage
         factors = inflation(of_levels)
     for fit in fits:
-        per_row = fit.regressors.shape[1] / len(fit.rows)
+        per_row = fit.width / len(fit.rows)
         if (strength := np.clip(per_row / FEW_COEFFICIENTS_A_ROW - 1, 0, 1)) > 0:
             basis, a = _basis_and_weights(fit, root, weights)
             leverage = of_levels[fit.rows] + np.einsum("ij,ij->i", basis, basis)
@@ -177,19 +188,36 @@ def _spreads(parts: Array, projections: Sequence[Array | sparse.csr_array]) -> A
     return np.sqrt(parts**2 + squares)
 
 
+def _with_indicators(
+    fit: Regression, levels: list[Array], nested: list[Array], weight: Array
+) -> Regression:
+    """The regression with a column for each of these `levels`, net of the `nested` factors."""
+    columns = np.hstack([np.eye(codes.max() + 1)[codes] for codes in levels])
+    if nested:
+        absorption = Absorption(np.column_stack(nested), weight)
+        columns = absorption(columns[:, absorption.varies(columns)])
+    regressors = np.column_stack([fit.regressors_and_sums[0], columns])
+    return replace(fit, build=lambda: (regressors, None))
+
+
 def _of_clusters(
     problem: Problem, keys: Array, weights: Array, fits: Sequence[Regression]
 ) -> tuple[Array, Array] | None:
     cluster, labels = pd.factorize(keys)
     n, root = len(labels), np.sqrt(problem.weight * problem.observed)
     levels = absorption_of(problem).codes if has_fixed_effects(problem) else []
-    levels = [codes for codes in levels if not nests_in(codes, cluster)]
+    are_nested = [nests_in(codes, cluster) for codes in levels]
+    nested = list(compress(levels, are_nested))
+    levels = [codes for codes, is_nested in zip(levels, are_nested, strict=True) if not is_nested]
+    n_levels = sum(int(codes.max()) + 1 for codes in levels)
     given = root * weights
     given_parts = np.bincount(cluster, given**2, n)
     effective_clusters = given_parts.sum() ** 2 / max(given_parts @ given_parts, 1e-300)
-    width = sum(fit.regressors.shape[1] for fit in fits) + sum(codes.max() + 1 for codes in levels)
+    width = sum(fit.width for fit in fits) + n_levels
     if width < FEW_COEFFICIENTS_A_CLUSTER * effective_clusters:
         return None
+    if levels and n_levels <= min(MOST_INDICATORS, MOST_INDICATOR_CELLS / len(problem)):
+        fits, levels = [_with_indicators(fit, levels, nested, root**2) for fit in fits], []
     crossing = [_CrossingFactor.of(codes, cluster, root) for codes in levels]
     a, p, projections = given.copy(), given.copy(), list[Array | sparse.csr_array]()
     for fit in fits:

@@ -104,10 +104,14 @@ def test_a_unit_cannot_be_split(option):
         (False, {"control": "not-yet", "sample_weight": "w"}),
         (False, LINEAR | {"repeats": 2, "base_period": "universal"}),
         (True, {}),
+        (False, {"strata": "region", "sample_weight": "w"}),
     ],
 )
 def test_compression_changes_no_estimate_or_standard_error(monkeypatch, binary, options):
     table = confounded(200).sample(frac=1, random_state=0).assign(w=lambda t: 1 + t.id % 3)
+    # One stratum has a single row, and some rows weigh nothing.
+    table = table.assign(region=(table.id + table.t // 3) % 7 + 7 * (table.index == 0))
+    table.loc[table.index % 50 == 9, "w"] = 0
     table = table.assign(y=table.y > 3) if binary else table
     table.iloc[5, table.columns.get_loc("y")] = table.y.iloc[6] if binary else np.nan
     whole = fit(table, None, **options)
@@ -123,11 +127,12 @@ def test_compression_changes_no_estimate_or_standard_error(monkeypatch, binary, 
         dd.delta_method(lambda a, b: a - b, compressed[0], whole[0])
 
 
-def test_memory_does_not_grow_with_cells_times_rows():
-    table = panel(np.resize([10, 20, 0], 1500), periods=30, noise=1)
+@pytest.mark.parametrize("strata", [None, "region"])
+def test_memory_does_not_grow_with_cells_times_rows(strata):
+    table = panel(np.resize([10, 20, 0], 1500), periods=30, noise=1).eval("region = id % 20")
     fit(panel(), None)  # The first call's imports would be counted.
     tracemalloc.start()
-    result = fit(table, None)
+    result = fit(table, None, strata=strata)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.5 * 8 * len(result.cells) * len(table)

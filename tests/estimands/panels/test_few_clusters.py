@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import directdml as dd
 from tests.estimands.panels.studies import fit, panel, told
 
 
@@ -53,3 +54,44 @@ def test_no_cell_is_said_to_borrow_noise_if_none_can_lend_it():
     result = fit(panel(), None, cluster="t")
     assert np.isnan(result.overall.std_error)
     assert told(result, "no standard error") and not told(result, "as noisy as")
+
+
+def test_cohorts_of_two_pool_their_degrees_of_freedom():
+    """Each cohort has one, and twelve of them give twelve, beside what the controls add."""
+    result = fit(panel([*range(3, 15)] * 2 + [0] * 40, periods=15, noise=1))
+    assert 10 < result[0].degrees_of_freedom < 16
+
+
+def test_few_controls_bound_the_degrees_of_freedom_of_many_cohorts():
+    """In one calendar period every cohort meets the same three controls, and their two degrees."""
+    result = fit(panel([*range(3, 11)] * 8 + [0] * 3, periods=10, noise=1))
+    assert result.aggregate("calendar")[10].degrees_of_freedom < 2.5
+
+
+def test_noise_between_small_cohorts_is_not_counted_twice():
+    """At adoption, each of twelve states has a change of variance 2, and so has each control."""
+    firsts = [*range(3, 15)] + [0] * 20
+    variances = [fit(panel(firsts, 15, seed, noise=1))[0].std_error ** 2 for seed in range(6)]
+    assert np.mean(variances) == pytest.approx(2 / 12 * (1 + 1 / 20), rel=0.3)
+
+
+def test_one_control_state_moves_every_cohort_together():
+    cells = fit(panel([3] * 20 + [4] * 20 + [0], noise=1)).aggregate("calendar")
+    assert cells[6].std_error == pytest.approx(np.sqrt(1.5), rel=0.2)
+
+
+def test_a_state_that_is_compared_with_one_other_borrows_from_the_rest():
+    result = fit(panel([3] * 10 + [4] * 10 + [5, 6], noise=1), control="not-yet")
+    assert result.cells.std_error[5, 5] == pytest.approx(2, rel=0.3)
+
+
+def test_few_states_do_not_excuse_a_glaring_imbalance():
+    rng = np.random.default_rng(0)
+    state = np.arange(600) // 25
+    x = rng.normal(size=24)[state] + 0.3 * rng.normal(size=600)
+    x += (0.55 - x[state < 12].mean() + x[state >= 12].mean()) * (state < 12)
+    table = panel(3 * (state < 12), periods=3, noise=1)
+    table = table.assign(state=state[table.id], x=x[table.id])
+    options = {"covariates": ["x"], "cluster": "state", "regressor": "linear"}
+    result = fit(table, riesz=dd.LinearRiesz(penalty=1e3), **options)
+    assert told(result, "leave 'x' out of balance")
