@@ -46,7 +46,7 @@ def skewed_dose(n_clusters: int, rng: Generator, fit: Fitter) -> dd.Result:
 
 
 def two_way(n_firms: int, n_years: int, rng: Generator, fit: Fitter) -> dd.Result:
-    """Both the dose and the noise have a part for the firm, one for the year and one of their own."""
+    """The dose and the noise each have a part for the firm, for the year and for the row."""
     firm, year = np.divmod(np.arange(n_firms * n_years), n_years)
 
     def crossed() -> np.ndarray:
@@ -60,7 +60,7 @@ def two_way(n_firms: int, n_years: int, rng: Generator, fit: Fitter) -> dd.Resul
 
 
 def domain(n_strata: int, rng: Generator, fit: Fitter) -> dd.Result:
-    """Thirty strata of two sampling units, whose effects differ. The domain is a few whole strata."""
+    """Thirty strata of two sampling units, whose effects differ. The domain is a few strata."""
     unit = np.repeat(np.arange(60), 20)
     x, noise = rng.normal(size=(2, len(unit)))
     d = rng.integers(0, 2, len(unit))

@@ -35,6 +35,8 @@ THIN_SHARE = 0.12
 FEW_HEAVY = 5
 HEAVY = 5
 """A row is heavy at this many times its arm's mean weight."""
+MOST_COLUMNS_A_ROW = 0.5
+"""Beyond this, penalties keep the noise in the weights from growing with the columns."""
 LARGE_DIFFERENCE = 0.25
 """The standardised difference that may remain after weighting, beyond what chance gives."""
 RANGE_ROWS = 400
@@ -192,10 +194,13 @@ def _thin(arm: Coverage, at_stake: str) -> Fault | None:
         # Within levels, α in the arm that a row did not have is not the weight it would get there.
         return None
     size = np.abs(arm.alpha) * points.mass.sum() / np.abs(points.coef).sum()
-    if arm.population @ (size > HEAVY) < THIN_SHARE:
+    # Weights that were balanced on these very rows exaggerate how unlike the arm the others are.
+    # Their logarithm's noise has a variance of about twice the columns over the arm's rows.
+    heavy = HEAVY * np.exp(2 * min(points.problem.x.shape[1] / len(of_arm), MOST_COLUMNS_A_ROW))
+    if arm.population @ (size > heavy) < THIN_SHARE:
         return None
     heaviest = of_arm[np.argsort(-size[of_arm])]
-    is_rare = size > max(HEAVY, size[heaviest[min(FEW_HEAVY, len(of_arm) - 1)]])
+    is_rare = size > max(heavy, size[heaviest[min(FEW_HEAVY, len(of_arm) - 1)]])
     if arm.population @ is_rare < THIN_SHARE:
         return None
     spread = arm.x.std(axis=0)
