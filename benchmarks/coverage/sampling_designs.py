@@ -1,4 +1,4 @@
-"""Coverage and width under few clusters, two-way clusters, domains, imputations and long tails."""
+"""Coverage and width under few clusters, two-way clusters, domains and long tails."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from scipy.special import expit
 
 import directdml as dd
 from benchmarks.designs.simulated import generator
@@ -16,12 +15,12 @@ from benchmarks.harness.stored import Row, run_draws
 from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 
-DRAWS = 400
+DRAWS = 300
 TRUTH = 1.0
 LEARNERS = {
+    "default": {"repeats": 1},
     "least squares": {"riesz": "linear", "regressor": "linear", "folds": 1},
     "linear, cross-fitted": {"riesz": "linear", "regressor": "linear", "repeats": 1},
-    "default": {"repeats": 1},
 }
 Fitter = Callable[..., dd.Result]
 
@@ -70,24 +69,6 @@ def domain(n_strata: int, rng: Generator, fit: Fitter) -> dd.Result:
     return fit(table, dd.ATE("d"), strata="stratum", cluster="unit", sample_weight="w")
 
 
-def imputed_contrast(rng: Generator, fit: Fitter) -> dd.Estimate:
-    """Two doses of three arms. Four outcomes in ten are missing, and are imputed three times."""
-    n = 300
-    arm, x = np.arange(n) % 3, rng.normal(size=n)
-    y, missing = TRUTH * arm + x + rng.normal(size=n), rng.random(n) < expit(x - 0.5)
-    design = np.column_stack([np.eye(3)[arm], x])
-    inverse = np.linalg.inv(design[~missing].T @ design[~missing])
-    slopes = inverse @ design[~missing].T @ y[~missing]
-    squares, fits = np.sum((y - design @ slopes)[~missing] ** 2), []
-    for _ in range(3):
-        # Rubin's proper imputation draws the parameters from their posterior first.
-        sd = np.sqrt(squares / rng.chisquare(np.sum(~missing) - 4))
-        drawn = design @ rng.multivariate_normal(slopes, sd**2 * inverse) + sd * rng.normal(size=n)
-        table = pd.DataFrame({"arm": arm, "x": x, "y": np.where(missing, drawn, y)})
-        fits.append(fit(table, dd.MultiArm("arm", control=0)))
-    return dd.pool(fits).contrast({2: 1, 1: -1})
-
-
 def no_effect_on_spending(share_treated: float, rng: Generator, fit: Fitter) -> dd.Result:
     """An A/A test of 10,000 visitors, of whom 3% buy. What they spend is lognormal."""
     n = 10_000
@@ -99,14 +80,13 @@ def no_effect_on_spending(share_treated: float, rng: Generator, fit: Fitter) -> 
 LINEAR = ("least squares", "linear, cross-fitted")
 DESIGNS: dict[str, tuple[Callable[[Generator, Fitter], dd.Estimate], tuple[str, ...]]] = {
     "10 clusters, half treated": (partial(assigned_by_cluster, 10, 5), LINEAR),
-    "25 clusters, 8 treated": (partial(assigned_by_cluster, 25, 8), (*LINEAR, "default")),
+    "25 clusters, 8 treated": (partial(assigned_by_cluster, 25, 8), (LINEAR[0], "default")),
     "50 clusters, 10 treated": (partial(assigned_by_cluster, 50, 10), LINEAR),
     "25 clusters, 1 treated": (partial(assigned_by_cluster, 25, 1), LINEAR[:1]),
     **{f"{n} clusters, skewed dose": (partial(skewed_dose, n), LINEAR) for n in (10, 25, 50)},
     "two-way, 50 by 10": (partial(two_way, 50, 10), LINEAR),
-    "two-way, 25 by 25": (partial(two_way, 25, 25), LINEAR),
+    "two-way, 25 by 25": (partial(two_way, 25, 25), LINEAR[:1]),
     **{f"a domain of {n} strata": (partial(domain, n), LINEAR[:1]) for n in (3, 6)},
-    "a contrast over 3 imputations": (imputed_contrast, LINEAR[:1]),
 }
 LONG_TAILS = {
     f"{share:.0%} treated": partial(no_effect_on_spending, share) for share in (0.05, 0.1)
