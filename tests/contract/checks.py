@@ -163,6 +163,7 @@ FIT_CHECKS = (
     command_line.check_command_line,
     invariance.check_default_learners,
     invariance.check_dask,
+    invariance.check_small_fault_in_a_large_table,
     invariance.check_table_is_left_alone,
 )
 """These concern the fit, so its analyses do not repeat them."""

@@ -92,7 +92,7 @@ def balancing_weights(
         )
         learnt = next(stage for stage in query.stages if isinstance(stage.alpha, Learnt)).rows
         if riesz is None:
-            learner = LinearRiesz("kl" if learnt.tuning_sample.signed else "squared", penalty=0)
+            learner = LinearRiesz("kl" if learnt.layout.signed else "squared", penalty=0)
         if learner is None:
             learner = automatic_stack(learnt)
         if learner.get_params().get("random_state") is None:

@@ -126,7 +126,7 @@ class LinearRiesz(RieszLearner):
         if check_penalty(self.penalty) != 0 or self.reads_labels(schema):
             return super().level_columns(rows)
         is_plain = self.basis == "linear" and self.link is None and self.by_arm
-        exact = level_intercepts(rows, self.generator_for(rows.tuning_sample)) if is_plain else None
+        exact = level_intercepts(rows, self.generator_for(rows.layout)) if is_plain else None
         if exact is not None:
             return exact
         names = listing(schema.factors[factor].name for factor in schema.unabsorbed)
