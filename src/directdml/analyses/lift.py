@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from directdml.estimation.fit import Fit
+from directdml.inference.estimate import NEGLIGIBLE
 from directdml.inference.influence import Influence
 from directdml.study.capabilities import Arms
 
@@ -17,8 +18,10 @@ def lifts(treated: Influence, control: Influence) -> Influence:
     The slopes are taken at the means as they are reported. A control mean of zero gives NaN.
     """
     both, top, bottom = Influence.join([treated, control]), treated.estimate, control.estimate
-    # Rounding leaves a trace in the mean of an arm that has no events.
-    has_lift = np.abs(bottom) > 1e-9 * np.abs(top)
+    # Rounding and adjustment leave a trace in the mean of an arm that has no events. It is tiny
+    # beside both the other arm's mean and its own standard error.
+    trace = np.minimum(np.abs(top) / 100, NEGLIGIBLE * np.nan_to_num(control.std_error))
+    has_lift = np.abs(bottom) > np.maximum(trace, 1e-9 * np.abs(top))
     bottom = np.where(has_lift, bottom, 1.0)
     slopes = np.hstack([np.diag(has_lift / bottom), np.diag(has_lift * -top / bottom**2)])
     values = top / bottom - 1 + (both.estimates - both.estimate) @ slopes.T

@@ -200,7 +200,7 @@ def outcomes_of(
     arms = main.query.capabilities.arms
     if isinstance(arms, Arms):
         each = [fit.query.capabilities.arms for fit in fits.values()]
-        are_chances = all(isinstance(own, Arms) and own.are_chances for own in each)
+        are_chances = all(isinstance(declared, Arms) and declared.are_chances for declared in each)
         arms = Arms(outcomes.means, arms.stage, arms.pairs, are_chances)
     query = replace(
         _holding(outcomes.queries, replace(description, method=" ".join(filter(None, sentences)))),
@@ -209,6 +209,6 @@ def outcomes_of(
     )
     fit = side_by_side({"": main, **by_prefix}, study, query)
     # Each outcome's own answer is known, and need not be worked out again.
-    effects = [own.answer(method).numbers for own in fits.values()]
+    effects = [member.answer(method).numbers for member in fits.values()]
     fit._answers[method] = Answer(outcomes.joined(effects))
     return fit

@@ -50,7 +50,29 @@ def _answer(request: Request, data: TableLike, outcome: Any) -> Any:
 
 @overload
 def estimate(
-    data: TableLike, estimand: Estimand[Any], *, outcome: list[Any], **options: Any
+    data: TableLike,
+    estimand: Estimand[Any],
+    *,
+    outcome: list[Any],
+    covariates: Iterable[Hashable] | None = ...,
+    fixed_effects: object = ...,
+    categorical: Hashable | Iterable[Hashable] | None = ...,
+    riesz: RieszOption = ...,
+    regressor: Literal["auto", "linear"] | Regressor = ...,
+    method: Method = ...,
+    weighting: Literal["residual", "variance"] | None = ...,
+    iterations: int = ...,
+    folds: object = ...,
+    repeats: int | Literal["auto"] = ...,
+    cluster: object = ...,
+    strata: object = ...,
+    sample_weight: object = ...,
+    missing: MissingOption = ...,
+    imputation: Hashable = ...,
+    event: Hashable = ...,
+    outcome_bounds: tuple[float, float] | None = ...,
+    random_state: Seed = ...,
+    n_jobs: int | None = ...,
 ) -> MultiOutcomeResult: ...
 
 

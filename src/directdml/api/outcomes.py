@@ -52,6 +52,7 @@ from directdml.study.outcomes import (
     outcome_roles,
     studies_of,
 )
+from directdml.study.roles import spoken
 from directdml.study.study import Study
 from directdml.tables.frames import TableLike
 
@@ -96,6 +97,9 @@ def _open(
     optional = () if request.missing == "raise" else tuple(roles)
     whole, estimand = request.open(data, roles, optional)
     column = dict(zip(names, (whole.columns[role] for role in roles), strict=True))
+    for role, taken in whole.columns.items():
+        if role not in roles and taken in column.values():
+            raise DataError(f"Column {taken!r} cannot be both an outcome and the {spoken(role)}.")
     if whole.event is not None and not any(has_event_label(whole, c) for c in column.values()):
         raise DataError(
             f"No outcome has two labels of which one is {whole.event!r}, as {option('event')} says."

@@ -74,12 +74,17 @@ class _Category:
 Variable = _Number | _Category
 
 
+def _column(chunk: Chunk, name: Hashable) -> pd.Series | None:
+    """A target may lack the column, or spell it otherwise. Only then are all its names searched."""
+    return chunk.frame[name] if name in chunk.frame else chunk.column(name)
+
+
 def _summaries(
     columns: Sequence[Hashable], categories: Collection[Hashable], pair: tuple[Chunk, Memberships]
 ) -> tuple[Summary, ...]:
     summaries = []
     for column in columns:
-        series = pair[0].column(column)
+        series = _column(pair[0], column)
         if series is None:
             summaries.append(Summary(0, 0))
         else:
@@ -130,13 +135,13 @@ def _sums(variables: Sequence[Variable], pair: tuple[Chunk, Memberships]) -> tup
     everyone = np.array([weights.sum(axis=0), squares.sum(axis=0)])
     sums = [everyone]
     for variable in variables:
-        own = np.zeros((4, len(variable.lines()) + 1, weights.shape[1]))
-        if (series := chunk.column(variable.column)) is not None:
+        of_variable = np.zeros((4, len(variable.lines()) + 1, weights.shape[1]))
+        if (series := _column(chunk, variable.column)) is not None:
             is_present, values = variable.values(series)
-            own[0, :-1], own[1, :-1] = is_present @ weights, is_present @ squares
-            own[2, :-1], own[3, :-1] = values @ weights, values**2 @ weights
-            own[:2, -1], own[2:, -1] = everyone, ~is_present @ weights
-        sums.append(own)
+            of_variable[0, :-1], of_variable[1, :-1] = is_present @ weights, is_present @ squares
+            of_variable[2, :-1], of_variable[3, :-1] = values @ weights, values**2 @ weights
+            of_variable[:2, -1], of_variable[2:, -1] = everyone, ~is_present @ weights
+        sums.append(of_variable)
     return tuple(sums)
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class TransportedContrast(Contrast):
         # A row may stand for fewer people in the target than in the study, so α has no floor.
         arms = [replace(arm, floor=0.0) for arm in contrast.arms]
         arms.append(Arm("target", known=0.0, is_target=True))
-        fields = vars(contrast) | {"arms": tuple(arms), "two_samples": True}
+        fields: dict[str, Any] = vars(contrast) | {"arms": tuple(arms), "two_samples": True}
         return TransportedContrast(**fields, target_share=target_share)
 
     def arm_in(self, chunk: Chunk) -> Array:
@@ -114,7 +115,7 @@ class TransportedATE(OfTreatment[Result]):
         for role in PROPENSITIES:
             if role in study.columns:
                 # TMLE and the diagnostics need α at the target's rows too.
-                find_column(study.target_columns, study.columns[role], role, "target sample")
+                find_column(study.target_columns or [], study.columns[role], role, "target sample")
         n, n_target = study.chunks.total(count_samples)
         contrast = Contrast.read(study, self.treated, self.control)
         stage = study.stage("effect", TransportedContrast.to_target(contrast, n_target / n))

@@ -69,9 +69,9 @@ class _Joint:
 
     def predictions(self, scorer: Scorer, k: int, events: Bounds, part: Problem) -> Predictions:
         """Those of outcome k, in its own units."""
-        own, scale = scorer(self.with_every_outcome(part)).outcome(k), self.scales[k]
-        scaled = own.with_additions_times(scale)
-        return replace(scaled, problem=part, gamma=scale * own.gamma, event_values=events)
+        standardised, scale = scorer(self.with_every_outcome(part)).outcome(k), self.scales[k]
+        scaled = standardised.with_additions_times(scale)
+        return replace(scaled, problem=part, gamma=scale * standardised.gamma, event_values=events)
 
     def _values(self, gamma: Nuisance, k: int, part: Problem) -> Array:
         return np.asarray(self.scales[k] * gamma.values(self.with_every_outcome(part))[..., k, :])

@@ -81,7 +81,9 @@ def _tally(
     kept = _weighted(columns, np.ones(2), chunk.keep(np.asarray(~is_left_out)))
     no_outcome = 0
     if outcome_words is not None and not chunk.target:
-        no_outcome = np.count_nonzero(is_missing(kept.frame[columns["outcome"]], outcome_words))
+        no_outcome = int(
+            np.count_nonzero(is_missing(kept.frame[columns["outcome"]], outcome_words))
+        )
     sample = np.eye(2, dtype=int)[int(chunk.target)]
     return (
         len(kept.frame) * sample,

@@ -44,7 +44,8 @@ class Ratio:
 
     Each arm's rate is its adjusted mean of the numerator over its adjusted mean of the denominator,
     and the effect is the difference between the rates. A row that lacks either column lacks the
-    outcome. The result's `means` are the rates, and its `risk_ratio` is the rate ratio.
+    outcome. The result's `means` are the rates, and its `risk_ratio` is the rate ratio. Its
+    `fitted` values are those of the numerator.
 
     Parameters
     ----------
