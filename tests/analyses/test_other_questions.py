@@ -74,3 +74,15 @@ def test_imputed_tables_share_a_projections_basis_and_its_curve():
     at_centre = line.contrast({"Intercept": 1, "x": table.x.mean() + 0.5})
     assert centred["Intercept"].conf_int() == pytest.approx(at_centre.conf_int(), rel=1e-3)
     np.testing.assert_allclose(centred.curve.estimate, line.curve.estimate, atol=1e-9)
+
+
+def test_the_pairs_of_a_factorial_trial_stay_whole_labels_in_every_analysis():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.integers(0, 2, 400), "y": 5 + rng.normal(size=400)})
+    table["d"] = [(k % 2, k // 2 % 2) for k in range(400)]
+    result = dd.estimate(table, dd.MultiArm("d", (0, 0)), **FIXED)
+    arms, cate = list(result), result.cate()
+    assert list(cate.predict(table)) == list(result.risk_ratio()) == arms
+    for numbers in (cate.groups(), result.by("x"), result.projection("x").table()):
+        assert list(numbers.index.unique(0)) == arms
+    assert result.policy_value((1, 1)).estimate == pytest.approx(result[1, 1].estimate)

@@ -7,6 +7,7 @@ from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, get_args
 
+import numpy as np
 import pandas as pd
 
 from directdml.analyses.effect_function import EffectFunction
@@ -197,7 +198,9 @@ class CATE:
             x = encode(self._encoder, frame)
             effects = {label: arm.model(x) for label, arm in self._arms.items()}
         if self._by_arm:
-            return pd.DataFrame(effects, frame.index).rename_axis(columns=self._treatment)
+            # An arm of a factorial trial is a tuple, which is one label and not several levels.
+            arms = pd.Index(list(effects), name=self._treatment, tupleize_cols=False)
+            return pd.DataFrame(np.column_stack(list(effects.values())), frame.index, arms)
         return next(iter(effects.values()))
 
     def groups(self, level: float = 0.95) -> pd.DataFrame:
@@ -216,7 +219,11 @@ class CATE:
         """
         tables = {label: arm.groups.table(level) for label, arm in self._arms.items()}
         if self._by_arm:
-            return pd.concat(tables, names=[self._treatment])
+            index = [(arm, group) for arm, table in tables.items() for group in table.index]
+            names = [self._treatment, "group"]
+            return pd.concat(tables.values()).set_axis(
+                pd.MultiIndex.from_tuples(index, names=names)
+            )
         return next(iter(tables.values()))
 
     def importance(self) -> pd.Series:

@@ -150,12 +150,12 @@ def test_the_default_finds_the_slope_under_nonlinear_confounding():
     assert result.warnings == []
 
 
-def test_a_benchmark_measures_a_covariates_partial_r_squared():
+def test_a_benchmark_is_a_covariates_gain_over_what_it_leaves_unexplained():
     table = market(2000)
     result = dd.estimate(table, dd.PartiallyLinear("d"), **LINEAR, folds=1)
     long, short = (sm.OLS(table.d, sm.add_constant(table[c])).fit() for c in (["a", "b"], ["b"]))
     found = result.sensitivity(benchmark="a").benchmarks.loc["a"]
-    assert found.cf_d == pytest.approx(1 - long.ssr / short.ssr)
+    assert found.cf_d == pytest.approx(short.ssr / long.ssr - 1)
 
 
 def test_subgroups_have_slopes_of_their_own():
