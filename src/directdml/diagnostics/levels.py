@@ -83,7 +83,13 @@ def level_cautions(rows: Rows, is_of_residuals: bool) -> list[Caution]:
     schema, cautions = rows.layout.schema, list[Caution]()
     for factor in schema.unabsorbed:
         name, sums = schema.factors[factor].name, LevelSums.of(rows, factor)
-        if sums.fixes_treatment(schema.dosed):
+        if sums.fixes_treatment(schema.dosed) and sums.typical_size < 2:
+            message = (
+                f"No overlap on {name!r}: nearly every row has a level of its own, so it could not "
+                "be adjusted for. Merge its levels, or leave it out of the covariates."
+            )
+            cautions.append(OverlapWarning(message, code="no-overlap"))
+        elif sums.fixes_treatment(schema.dosed):
             message = (
                 f"No overlap on {name!r}: its level all but fixes the treatment, or which group a "
                 "row is in, so it could not be adjusted for. If whole levels were assigned "
