@@ -117,7 +117,8 @@ def _may_be_outside(arm: Coverage) -> Array:
         return arm.columns
     few = problem.x[arm.some_rows]
     lowest, highest = few.min(axis=0), few.max(axis=0)
-    n_outside = np.count_nonzero((problem.x < lowest) | (problem.x > highest), axis=0)
+    columns = zip(problem.x.T, lowest, highest, strict=True)
+    n_outside = np.array([np.count_nonzero((x < low) | (x > high)) for x, low, high in columns])
     largest_share = np.bincount(arm.points.owner, arm.population).max()
     material = np.where(lowest == highest, MATERIAL_CATEGORY, MATERIAL_SHARE)
     return np.flatnonzero(n_outside * largest_share > material)
