@@ -104,7 +104,7 @@ def test_a_row_is_left_out_for_the_first_reason_that_fits_it(untidy, tmp_path):
     assert result.exclusions.to_dict() == {"sampling weight zero": 10, "no treatment 'd'": 7}
     assert result.n == 383
     page = result.report(tmp_path / "report.html").read_text("utf-8")
-    assert "It left out 10 (sampling weight zero) and 7 (no treatment" in page
+    assert "It left out 17 observations (sampling weight zero: 10; no treatment" in page
 
 
 def test_an_event_study_describes_every_unit_that_it_compares():

@@ -173,6 +173,7 @@ def test_the_report_in_a_browser(hostile, tmp_path, width):
             "Cautions",
             "Estimate",
             "Omitted confounders",
+            "Who was studied",
             "Diagnostics",
             "Assumptions",
             "To repeat this run",

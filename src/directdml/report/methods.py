@@ -55,8 +55,10 @@ def _exclusions(contents: Contents) -> pd.Series | None:
 def _left_out(contents: Contents) -> str:
     exclusions, missing = _exclusions(contents), contents.fit.missing_values
     if exclusions is not None:
-        reasons = [f"{number:,.0f} ({reason})" for reason, number in exclusions.items()]
-        return f"It left out {joined(reasons)}." if reasons else ""
+        reasons = "; ".join(f"{reason}: {number:,.0f}" for reason, number in exclusions.items())
+        total = round(exclusions.sum())
+        whom = count(total, "observation") if exclusions.name != "people" else f"{total:,} more"
+        return f"It left out {whom} ({reasons})." if reasons else ""
     if missing is None or not missing.rows_left_out:
         return ""
     rows = count(missing.rows_left_out, "observation")

@@ -96,8 +96,12 @@ class ResultsTable(PrintedTable):
     ----------
     results : dict
         From each column's heading to its `Result`, `ResultSet` or `Estimate`.
-    stars, labels, digits
-        As in `results_table`.
+    stars : bool, default False
+        Whether to mark small p-values.
+    labels : dict, optional
+        From the names of the data's columns to the words to print.
+    digits : int, optional
+        The decimal places.
 
     Examples
     --------
