@@ -65,10 +65,10 @@ class _Scorer:
             event_size=steps[-1].end / 2 if of_area else 1.0,
         )
         # The stage's own outcome is the last risk. What it adds to the error scales to any other.
-        own = people.residual
+        last = people.residual
         scores = replace(scores, in_sample=people.in_sample, leverage=people.leverage)
-        if people.added_noise and own[arm.rows].any():
-            scale = np.linalg.norm(residual, axis=1, keepdims=True) / np.linalg.norm(own[arm.rows])
+        if people.added_noise and last[arm.rows].any():
+            scale = np.linalg.norm(residual, axis=1, keepdims=True) / np.linalg.norm(last[arm.rows])
             noises = {name: scale * sd for name, sd in people.added_noise.items()}
             scores = replace(scores, added_noise=noises)
         return scores
@@ -197,7 +197,7 @@ class ArmRisk:
         risk = scores.average(at_times).by_mean().within(0, 1)
         move = rising[np.searchsorted(ends, times)] - risk.estimate
         # The usual caveats count the events, and so would differ at almost every time.
-        caveats = tuple(frozenset([FEW_EVENTS_CAVEAT] if own else []) for own in risk.caveats)
+        caveats = tuple(frozenset([FEW_EVENTS_CAVEAT] if doubts else []) for doubts in risk.caveats)
         at_some_ends = scores.average(at_drawn).by_mean()
         at_some_ends = replace(
             at_some_ends, estimates=at_some_ends.estimates + rising[drawn] - at_some_ends.estimate
