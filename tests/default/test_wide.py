@@ -16,6 +16,7 @@ from tests.simulated import confounded
 def wide_from_sixty_columns(monkeypatch):
     monkeypatch.setattr(constants, "WIDE_COLUMNS", 60)
     monkeypatch.setattr(constants, "WIDE_PRODUCTS", 0)
+    monkeypatch.setattr(constants, "VERY_WIDE_PRODUCTS", 0)
 
 
 def curved_in_the_last_column(n_rows, n_columns):

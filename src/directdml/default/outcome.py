@@ -1,7 +1,7 @@
 """The candidates that `regressor="auto"` blends.
 
-One trial fit decides which of the costly candidates the folds fit. On a large or a wide table it
-also settles the ridges' terms and penalties, and one pass over the rows then serves every fold.
+One trial fit decides which of the costly candidates the folds fit. On a large or a very wide table
+it also settles the ridges' terms and penalties, and one pass over the rows then serves every fold.
 A stage's many outcomes share every candidate's features, Gram matrix and factorisation.
 """
 
@@ -31,7 +31,7 @@ from directdml.learners.outcome.smooth import importance, kernel_ridge
 from directdml.models import constants
 from directdml.models.selection import select
 from directdml.models.terms import union
-from directdml.models.wide import Composed, is_wide, promising_columns
+from directdml.models.wide import Composed, is_very_wide, is_wide, promising_columns
 
 PLAIN = ("ridge", "sparse")
 COSTLY = ("kernel", "boosting", "exponential")
@@ -219,7 +219,7 @@ def after_trial(candidates: Candidates, rows: Rows, rng: np.random.Generator) ->
     """One trial fit decides which of the costly candidates stay.
 
     If none does, the trial's terms were enough, and a large table's folds reuse them with their
-    penalties. A wide table's always do. Those of a small table search again, since a term there
+    penalties. A very wide one's always do. Those of a small table search again, since a term there
     may have been chosen for a few rows' noise.
     """
     whole = in_content_order(candidates.widened(rows.gather()))
@@ -228,14 +228,15 @@ def after_trial(candidates: Candidates, rows: Rows, rng: np.random.Generator) ->
         return candidates
     training = Rows.of(whole.take(~masks[0]))
     seen = training.tuning_sample
+    very_wide = is_very_wide(*rows.tuning_sample.x.shape)
     # With more columns than rows, the components must span the rows of every fold.
-    ridges = candidates.searched(seen, whole if candidates.wide else seen)
+    ridges = candidates.searched(seen, whole if very_wide else seen)
     moments = ridges.moments(training, seen)
     ridges = ridges.tuned(moments)
     already_widened = replace(candidates, widen=None)
     models = already_widened.fit(ridges, moments, training, int(rng.integers(2**31)))
     names = _worth_fitting(models, whole.take(masks[0]))
-    is_settled = candidates.wide or not (rows.complete or set(names) & set(COSTLY))
+    is_settled = very_wide or not (rows.complete or set(names) & set(COSTLY))
     return replace(candidates, names=names, ridges=ridges if is_settled else None)
 
 

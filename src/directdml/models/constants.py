@@ -23,6 +23,9 @@ WIDE_COLUMNS, WIDE_PRODUCTS = 100, 5e7
 
 That is from 224 columns at 1,000 rows, where three splits tuned fold by fold would take seconds.
 """
+VERY_WIDE_PRODUCTS = 2e8
+"""From here the folds share one search for terms. Five searches give a steadier estimate, and
+below this they only double the time."""
 SCREENED_COLUMNS = 50
 """The columns of a wide table that may bend, or that enter its trees, its links and its tilt."""
 MOST_UNKNOWNS, MOST_COLUMNS = 5000, 20_000

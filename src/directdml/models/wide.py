@@ -22,6 +22,12 @@ def is_wide(n_rows: int, n_columns: int) -> bool:
     return n_columns > constants.WIDE_COLUMNS and products > constants.WIDE_PRODUCTS
 
 
+def is_very_wide(n_rows: int, n_columns: int) -> bool:
+    """Whether it is also too dear to search and to tune in every fold."""
+    products = n_rows * n_columns * min(n_rows, n_columns)
+    return n_columns > constants.WIDE_COLUMNS and products > constants.VERY_WIDE_PRODUCTS
+
+
 def require_few_enough_columns(n_rows: int, n_columns: int) -> None:
     """The time grows as the cube of the shorter side of the table, and the memory as its square."""
     if n_columns > constants.MOST_COLUMNS or min(n_rows, n_columns) > constants.MOST_UNKNOWNS:
