@@ -11,6 +11,8 @@ CHARACTER_WIDTHS = {"normalsize": 5.0, "small": 4.65, "footnotesize": 4.3, "scri
 """In points, of a digit of Computer Modern at each size. Letters are much the same on average."""
 LONGEST_LINE = 40
 """A cell with more characters than this wraps, whatever room there is."""
+SHORTEST_LABEL_LINE = 21
+"""The labels of rows are what the eye scans, so short ones never wrap."""
 NARROWEST_NOTE = 200
 _ALIGNMENTS = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
 
@@ -25,9 +27,10 @@ class Layout:
 
     def cell(self, latex: str, length: int, alignment: str) -> str:
         """`length` counts the characters as they are printed. One word cannot be wrapped."""
-        if length <= self.line or " " not in latex:
+        line = max(self.line, SHORTEST_LABEL_LINE) if alignment == "l" else self.line
+        if length <= line or " " not in latex:
             return latex
-        width = self.line * CHARACTER_WIDTHS[self.size]
+        width = line * CHARACTER_WIDTHS[self.size]
         return rf"\parbox[t]{{{width:.0f}pt}}{{{_ALIGNMENTS[alignment]} {latex}\strut}}"
 
     def note(self, latex: str) -> str:
@@ -44,9 +47,10 @@ class Layout:
 
 
 def _layout(rows: Sequence[Sequence[str]], size: str, line: int) -> Layout:
+    lines = [max(line, SHORTEST_LABEL_LINE), *[line] * (len(rows[0]) - 1)]
     characters = sum(
-        max(min(len(cell), line) if " " in cell else len(cell) for cell in column)
-        for column in zip(*rows, strict=True)
+        max(min(len(cell), most) if " " in cell else len(cell) for cell in column)
+        for most, column in zip(lines, zip(*rows, strict=True), strict=True)
     )
     padding = 12 if size == "normalsize" else 6
     return Layout(size, line, characters * CHARACTER_WIDTHS[size] + padding * len(rows[0]))

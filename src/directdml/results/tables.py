@@ -24,7 +24,7 @@ Tabulated = Estimate | ResultSet
 NOTE = "Standard errors are in parentheses, and 95% confidence intervals follow them."
 RATIO_NOTE = "A ratio is tested against one, and its interval is found on the log scale."
 STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
-STARS_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
+STARS_NOTE = "*p < 0.1, **p < 0.05, ***p < 0.01."
 LONGEST_LIST = 26
 """Covariates whose names take more characters than this are listed in the note."""
 MOST_DIGITS = 15
