@@ -115,6 +115,16 @@ class Influence:
         """The same numbers, whose confidence intervals stay between these limits."""
         return replace(self, limits=natural_limits.between(low, high, len(self)))
 
+    def within_if_possible(self, low: float, high: float) -> Influence:
+        """As `within`, but an estimate beyond the limits keeps the ones that it had.
+
+        A ratio under a poor instrument can be impossible, and its interval must then show that.
+        """
+        is_possible = (low <= self.estimate) & (self.estimate <= high)
+        before = natural_limits.between(-np.inf, np.inf, len(self))
+        before = before if self.limits is None else self.limits
+        return replace(self, limits=np.where(is_possible[:, None], [low, high], before))
+
     def summarise(self) -> Estimates:
         """All that intervals and bands need, without the units."""
         covariance = sum(map(self.units.covariance, self.errors))
