@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from directdml.arrays.absorption import has_fixed_effects, renumbered
+from directdml.arrays.absorption import has_fixed_effects, nests_in, renumbered
 from directdml.arrays.problem import Array, Factor, Problem
 from directdml.arrays.rows import Rows
 from directdml.compute.parts import InMemory
@@ -102,8 +102,12 @@ def _with_factor_of(columns: list[int], factor: Factor, rows: Problem) -> Proble
 
 def with_nested_indicators(stage: Stage, treatment: Array | None) -> Stage:
     """The stage with a factor for the user's own indicators, if they nest in the clusters."""
-    if not (columns := _nested_indicators(stage.rows, treatment)):
-        return stage
+    columns = _nested_indicators(stage.rows, treatment)
+    return _with_indicators(stage, columns) if columns else stage
+
+
+def _with_indicators(stage: Stage, columns: list[int]) -> Stage:
+    """The stage with one more factor, whose levels these columns of `x` mark."""
     whole = stage.rows.for_checks()
     labels = [whole.schema.names[j] for j in columns]
     if not whole.x[:, columns].any(axis=1).all():
@@ -134,3 +138,21 @@ def absorbing_covariates(stage: Stage, treatment: Array | None) -> Stage:
                 return stage
     absorbed = tuple(replace(factor, absorbed=True) for factor in factors)
     return _followed_by(stage, partial(_with_factors, absorbed))
+
+
+def absorbing_groups_of(stage: Stage, codes: Array, treatment: Array) -> Stage:
+    """The stage with any small category absorbed that groups these codes, as courts do judges.
+
+    A court's effect would otherwise be learnt from its few other judges. Their errors would then
+    be in the residuals of both the instrument and the outcome.
+    """
+    whole, grouped = stage.rows.gather(), stage
+    columns_of = whole.schema.columns_of_sources()
+    for codec in stage.encoder.codecs:
+        columns = columns_of.get(str(codec.column), []) if isinstance(codec, Category) else []
+        if columns and all(nests_in(codes, whole.x[:, j]) for j in columns):
+            grouped = _with_indicators(grouped, columns)
+    if grouped is stage:
+        return stage
+    absorbed = absorbing_covariates(grouped, treatment)
+    return absorbed if has_fixed_effects(absorbed.rows.layout) else stage

@@ -33,6 +33,8 @@ def test_judges_that_are_the_clusters_give_kolesars_estimator():
     result = fit(table, fixed_effects="court", cluster="judge")
     assert result.estimate == pytest.approx(leniency @ table.y / (leniency @ table.d))
     assert result.warnings == []
+    listed = fit(table.astype({"court": "category"}), covariates=["court"], cluster="judge")
+    assert listed.estimate == pytest.approx(result.estimate)
 
 
 def test_with_no_splitting_many_judges_give_two_stage_least_squares_and_its_caution():

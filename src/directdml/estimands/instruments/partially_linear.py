@@ -11,7 +11,7 @@ import pandas as pd
 
 from directdml.analyses.partialling import OUTCOME, TREATMENT, slope_capabilities
 from directdml.arrays.absorption import has_fixed_effects
-from directdml.arrays.problem import Problem
+from directdml.arrays.problem import Array, Problem
 from directdml.errors import DataError, DataWarning
 from directdml.estimands.instruments import regressions
 from directdml.estimands.instruments.judges import Judges, read_judges
@@ -23,6 +23,7 @@ from directdml.results.partially_linear import PartiallyLinearResult
 from directdml.results.result_set import ResultSet
 from directdml.spelling import argument, option
 from directdml.study.estimand import UNCONFOUNDED, Description, OfTreatment, Query
+from directdml.study.fixed_effects import absorbing_groups_of
 from directdml.study.functional import LinearFunctional
 from directdml.study.roles import as_names
 from directdml.study.sources import ABSENT
@@ -141,8 +142,11 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
         treatments = [regressions.read_treatment(study, role) for role in self._treatment_roles()]
         columns = [study.columns[role] for role in self._instrument_roles()]
         base = study.stage(OUTCOME, LinearFunctional(), treatment=treatments[0].values)
-        whole = base.rows.gather("PartiallyLinear")
-        model = _model(study, whole, treatments, columns)
+        judges = read_judges(study, columns, base.rows.gather("PartiallyLinear"))
+        if study.absorbs and len(judges) == 1 == len(columns):
+            base = absorbing_groups_of(base, judges[columns[0]], treatments[0].values)
+        whole = base.rows.gather()
+        model = _model(study, whole, treatments, columns, judges)
         model.require_variation()
         if columns and whole.missing_outcome.any() and not model.fills_in_outcomes:
             study.notices.append(_complete_rows_notice())
@@ -182,9 +186,14 @@ def _complete_rows_notice() -> DataWarning:
 
 
 def _model(
-    study: Study, whole: Problem, treatments: list[Treatment], columns: list[Hashable]
+    study: Study,
+    whole: Problem,
+    treatments: list[Treatment],
+    columns: list[Hashable],
+    codes: dict[Hashable, Array],
 ) -> SlopeModel:
-    codes, judges = read_judges(study, columns, whole), None
+    """`codes` has those of the instruments' `columns` that are judges."""
+    judges = None
     instruments, names = np.empty((len(whole), 0)), tuple[str, ...]()
     if others := [column for column in columns if column not in codes]:
         instruments, names = regressions.read_instruments(study, others)
