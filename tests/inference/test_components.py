@@ -75,3 +75,28 @@ def test_a_risk_and_a_difference_of_risks_keep_to_what_they_can_be():
     assert no_events.means()["control"].conf_int()[0] == 0
     few = linear(table[table.site == "small"].assign(y=[0, 1, 1, 0]), covariates=[])
     assert dd.Result.from_json(few.to_json()).conf_int() == few.conf_int() == (-1, 1)
+
+
+@pytest.mark.parametrize(
+    "estimand",
+    [dd.ATO("d"), dd.LATE("d", "z"), dd.DiD("d", "before")],
+    ids=lambda estimand: type(estimand).__name__,
+)
+def test_every_difference_of_risks_keeps_to_its_limits(estimand):
+    table = pd.DataFrame({"d": [0, 1] * 3, "y": [0, 1, 1, 0, 0, 1], "before": [0, 1, 0, 0, 1, 0]})
+    result = linear(table.assign(z=table.d), estimand, covariates=[])
+    assert result.conf_int() == (-1, 1)
+    assert result.means()["control"].conf_int()[0] == 0
+
+
+def test_a_curve_allows_for_what_its_spline_cannot_follow():
+    """At a kink the error is mostly bias. The allowance for it makes up a part."""
+    errors, at = [], np.linspace(-0.5, 0.5, 5)
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        dose = rng.uniform(-1, 1, 500)
+        table = pd.DataFrame({"d": dose, "y": np.abs(dose) + 0.6 * rng.normal(size=500)})
+        kink = linear(table, dd.DoseResponse("d", at), covariates=[])[0.0]
+        errors.append([kink.estimate / kink.sampling_error, kink.estimate / kink.std_error])
+    without, allowed_for = np.mean(errors, axis=0)
+    assert allowed_for < 3 < without

@@ -3,15 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from directdml.arrays.problem import Array, Problem
 from directdml.estimands.discrete.arms import Contrast
 from directdml.estimands.panels.covariates import with_default_covariates
 from directdml.results.result import Result
+from directdml.study.capabilities import Arms, Capabilities, of_linear_functional
 from directdml.study.estimand import PARALLEL_TRENDS, Description, OfTreatment, Query
+from directdml.study.stage import Stage
 from directdml.study.study import Study
+
+
+def _count_other_values(part: Problem) -> int:
+    """How many of the earlier and the later outcomes are neither 0 nor 1."""
+    assert part.baseline is not None
+    levels = np.array([part.baseline, part.baseline + part.y])[:, part.mass > 0]
+    return int(np.count_nonzero((levels != 0) & (levels != 1)))
+
+
+def _has_later_event(place: int, rows: Problem) -> Array:
+    assert rows.baseline is not None
+    return np.asarray((rows.mass > 0) & (rows.baseline + rows.y == 1))
+
+
+def _capabilities(stage: Stage) -> Capabilities:
+    """The stage regresses a change. If the outcome itself is binary, the means are still risks."""
+    capabilities = of_linear_functional(stage)
+    if not isinstance(capabilities.arms, Arms) or stage.rows.layout.baseline is None:
+        return capabilities
+    if stage.rows.total(_count_other_values):
+        return capabilities
+    arms = replace(capabilities.arms, are_chances=True, events=_has_later_event)
+    return replace(capabilities, arms=arms)
 
 
 @dataclass(frozen=True)
@@ -71,4 +97,4 @@ class DiD(OfTreatment[Result]):
                 "them, assuming parallel trends given the covariates (Sant'Anna and Zhao, 2020)."
             ),
         )
-        return Query((stage,), description)
+        return Query((stage,), description, declares=_capabilities(stage))
