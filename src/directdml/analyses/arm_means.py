@@ -53,7 +53,10 @@ def adding_up_to(contrast: Influence, means: list[Influence]) -> list[Influence]
 def arm_means(fit: Fit, method: str) -> list[Influence]:
     """The treated and the control values, each with the labels of the answer."""
     scores = replace(with_arm_stages(fit).scores(), method=method)
-    return adding_up_to(fit.answer(method).numbers, list(declared_arms(fit).means(scores)))
+    means = adding_up_to(fit.answer(method).numbers, list(declared_arms(fit).means(scores)))
+    if declared_arms(fit).are_chances:
+        return [mean.within_if_possible(0.0, 1.0) for mean in means]
+    return means
 
 
 def compared_by_ratio(arms: Arms, means: list[Influence]) -> list[Influence]:

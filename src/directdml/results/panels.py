@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, cast, get_args
 import numpy as np
 import pandas as pd
 
-from directdml.diagnostics.checks import interval_cautions
+from directdml.diagnostics.checks import BORROWED, interval_cautions
 from directdml.errors import Caution, DataError, require_choice, require_count
 from directdml.inference.estimate import Estimate
 from directdml.inference.event_study import EVENT_AXIS, By, CohortCells
@@ -280,7 +280,12 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
             numbers, overall = self._cells.by_period()
         else:
             numbers, overall = self._cells.by_event(window, balanced)
-        cautions = [each for each in interval_cautions(numbers) if str(each) not in self.warnings]
+        # The fit has said already which cells borrow their variance.
+        cautions = [
+            each
+            for each in interval_cautions(numbers)
+            if str(each) not in self.warnings and each.code != BORROWED
+        ]
         if isinstance(self._answer, CellsAnswer):
             return numbers, overall, cautions
         return numbers.summarise(), overall.summarise(), cautions

@@ -12,7 +12,7 @@ from directdml.arrays.rows import Rows
 from directdml.errors import Caution, DataError
 from directdml.inference.influence import Influence
 from directdml.inference.scores import METHODS, Scores
-from directdml.study.capabilities import Capabilities, of_linear_functional
+from directdml.study.capabilities import Arms, Capabilities, of_linear_functional
 from directdml.study.role_labels import RoleLabels
 from directdml.study.sources import Given, Learnt
 from directdml.study.stage import Stage
@@ -131,8 +131,13 @@ class Query:
 
     def answer(self, scores: Scores) -> Answer:
         if self.combine is None:
-            return Answer(scores.mean(self.stages[0].name))
-        return self.combine(scores)
+            answer = Answer(scores.mean(self.stages[0].name))
+        else:
+            answer = self.combine(scores)
+        arms = self.capabilities.arms
+        if isinstance(arms, Arms) and arms.are_chances:
+            return replace(answer, numbers=answer.numbers.within_if_possible(-1.0, 1.0))
+        return answer
 
 
 @dataclass(frozen=True)

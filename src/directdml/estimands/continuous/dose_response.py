@@ -252,6 +252,8 @@ class _Curve:
         smoother = Smoother(scores, [each[STAGE] for each in scores.repeats()], self.grid)
         curve, spline = smoother.curve(np.array(self.at))
         curve, cautions = self._within_bounds(curve)
+        if (bounds := scores.bounds[STAGE]) is not None:
+            curve = curve.within(*bounds)
         if self.unsupported:
             cautions.append(
                 OverlapWarning(

@@ -82,7 +82,7 @@ class Smoother:
     def _beats(self, richer: Influence, simpler: Influence, extra: int) -> bool:
         """Wald's test that two fits differ, in the `extra` directions that the richer one adds."""
         differences = richer.errors - simpler.errors
-        covariance = np.mean([errors @ errors.T for errors in differences], axis=0)
+        covariance = np.mean(list(map(richer.units.covariance, differences)), axis=0)
         variances, directions = np.linalg.eigh(covariance)
         distances = ((richer.estimate - simpler.estimate) @ directions)[-extra:]
         wald = np.sum(distances**2 / np.maximum(variances[-extra:], 1e-100))
