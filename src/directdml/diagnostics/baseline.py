@@ -118,6 +118,7 @@ def _variable(column: Hashable, summary: Summary) -> Variable:
     if numbers.few and set(numbers.few) <= {0, 1}:
         return _Number(column, reader, 0.0, "indicator")
     is_date = reader.day_first is not None or getattr(summary.dtype, "kind", "") == "M"
+    is_date |= isinstance(summary.dtype, pd.PeriodDtype)
     centre = numbers.total / max(1, numbers.rows - numbers.missing)
     return _Number(column, reader, centre, "date" if is_date else "number")
 

@@ -181,11 +181,11 @@ def _followers_and_everyone(weights: StageWeights) -> ComparedGroups:
 
 
 def _arm_name(weights: StageWeights, arm: int) -> str:
-    """The user's own label. A bare number or a yes or no is named by its column."""
+    """The user's own label. Its column is named too, if the label alone would be unclear."""
     label, column = weights.rows.layout.arms[arm].label, weights.stage.functional.treatment
     is_number = not label.strip("-.0123456789")
-    says_nothing = is_number or label.lower() in ("true", "false", "yes", "no")
-    return f"{column} = {label}" if says_nothing and column is not None else label
+    is_unclear = is_number or label.lower() in ("true", "false", "yes", "no", "target", "everyone")
+    return f"{column} = {label}" if is_unclear and column is not None else label
 
 
 def compared_groups(stages: list[StageWeights], row_groups: Array | None = None) -> ComparedGroups:

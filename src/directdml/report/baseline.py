@@ -27,7 +27,7 @@ def _cell(line: Mapping[str, float], kind: str, group: str, weighted: str, decim
     if math.isnan(mean):
         return NONE
     if kind == "date":
-        day = (pd.Timestamp(0) + pd.Timedelta(days=mean)).date().isoformat()
+        day = str(np.datetime64(math.floor(mean), "D"))
         return day if math.isnan(sd) else f"{day} ({sd:,.0f} days)"
     if kind == "number":
         spread = NONE if math.isnan(sd) else f"{sd:,.{decimals}f}"
