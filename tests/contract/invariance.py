@@ -161,6 +161,16 @@ def check_small_fault_in_a_large_table(entry):
     return small.cautions
 
 
+def check_two_way_clusters(entry):
+    """A second way that nests in the first cancels, unless its own variance is the larger."""
+    table = usual_table(entry).assign(part=lambda t: 2 * t.g + t.person % 2)
+    one_way = run(entry, table, cluster="g", **FIXED).numbers
+    two_way = run(entry, table, cluster=["g", "part"], **FIXED).numbers
+    assert np.allclose(two_way.estimate, one_way.estimate, atol=0.05 * one_way.std_error.max())
+    ratios = (two_way.std_error / one_way.std_error).dropna()
+    assert ratios.between(0.97, 1.3).all(), ratios
+
+
 def check_default_learners(entry):
     """The default tunes itself on samples and inner folds, which must not go by the rows' order.
 

@@ -101,7 +101,7 @@ def with_leverage(rows: Rows, scorer: Scorer, in_sample: bool) -> Scorer:
     """The same predictions, with their leverage. In a table too large to hold, it is left out."""
     if not (in_sample or has_fixed_effects(rows.layout)):
         return scorer
-    marked = partial(_marked, scorer, in_sample)
+    marked: Scorer = partial(_marked, scorer, in_sample)
 
     def corrected(parts: list[Problem]) -> Scorer:
         whole = Problem.concatenate(parts)

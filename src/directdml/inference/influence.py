@@ -127,7 +127,7 @@ class Influence:
 
     def summarise(self) -> Estimates:
         """All that intervals and bands need, without the units."""
-        covariance = sum(map(self.units.covariance, self.errors))
+        covariance = np.sum(list(map(self.units.covariance, self.errors)), axis=0)
         for errors in self.added.values():
             covariance = covariance + sum(repeat @ repeat.T for repeat in errors)
         scale = np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))

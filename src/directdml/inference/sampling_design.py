@@ -86,7 +86,7 @@ def _borrowed_by_clusters(rows: ScoredRows, summed: Summed) -> Borrowed | None:
 
 def _rests_on_one_unit(summed: Summed, borrowed: Borrowed | None = None) -> Array:
     """Which numbers have no standard error, because nothing shows how their one unit may vary."""
-    on_one_unit = is_alone(np.abs(summed.by_unit["population"])).any(axis=1)
+    on_one_unit = np.asarray(is_alone(np.abs(summed.by_unit["population"])).any(axis=1))
     if borrowed is None:
         return on_one_unit
     return np.where(borrowed.borrowers.any(axis=1), ~borrowed.lenders.any(axis=1), on_one_unit)

@@ -40,7 +40,7 @@ def narrowed(errors: Array) -> Array:
     """Errors with the same products, in no more columns than there are numbers."""
     if errors.shape[-1] <= errors.shape[-2]:
         return errors
-    return np.linalg.qr(errors.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    return np.asarray(np.linalg.qr(errors.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
 
 
 def _pattern(values: pd.Series) -> Array:

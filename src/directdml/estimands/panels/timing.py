@@ -166,7 +166,7 @@ class Timing:
             "in no comparison of two periods": left,
         }
         for reason, applies in reasons.items():
-            study.exclusions.leave_out(reason, np.count_nonzero(left & applies))
+            study.exclusions.leave_out(reason, int(np.sum(left & applies)))
             left = left & ~applies
 
     def _how_many(self, study: Study, rows: Array) -> str:
