@@ -252,3 +252,20 @@ def test_on_dask_few_clusters_keep_their_correction():
     assert (spread.std_error, spread.degrees_of_freedom) == pytest.approx(
         cr2(design, table.y, table.g)
     )
+
+
+def test_one_treated_cluster_borrows_in_whichever_way_it_is_named():
+    table = one_treated_state([12] * 21).assign(quarter=lambda t: t.index % 6)
+    table["dq"] = table.d * (table.quarter > 2)
+    options = {"fixed_effects": ["state", "quarter"]}
+    one_way = least_squares(table, dd.PartiallyLinear("dq"), cluster="state", **options)
+    first, second = (
+        least_squares(table, dd.PartiallyLinear("dq"), cluster=order, **options)
+        for order in (["state", "quarter"], ["quarter", "state"])
+    )
+    assert first.conf_int() == pytest.approx(second.conf_int())
+    assert sorted(first.warnings) == sorted(second.warnings)
+    assert first.std_error >= one_way.std_error
+    treated = least_squares(table, dd.ATT("dq"), cluster="state", **options)
+    assert treated.std_error == pytest.approx(one_way.std_error, rel=0.01)
+    assert not any("'control' amounts to only" in caution for caution in treated.warnings)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from directdml.arrays.absorption import has_fixed_effects
 from directdml.arrays.problem import Array, Problem
 from directdml.arrays.rows import Rows
 from directdml.errors import Caution, EstimationWarning, OverlapWarning, count
@@ -38,6 +39,9 @@ class Tally(NamedTuple):
 def tally(part: Predictions) -> Tally:
     problem = part.problem
     weights = problem.weight * np.where(problem.mass > 0, part.magnitude, 0.0)
+    if has_fixed_effects(problem):
+        # Within levels an arm has weights of both signs, which would cancel in their sum.
+        weights = np.abs(weights)
     sums, squares = (np.bincount(problem.arm, w, len(problem.arms)) for w in (weights, weights**2))
     if not len(problem):
         return Tally(sums, squares)
@@ -57,19 +61,20 @@ def _kind_of_caution(layout: Problem) -> type[Caution]:
     return OverlapWarning if layout.x.shape[1] else EstimationWarning
 
 
-def _clusters_in(arms: list[int], part: Problem) -> Array:
+def _clusters_in(arms: list[int], way: int, part: Problem) -> Array:
     """Enough of a part's clusters to tell whether the table has few."""
-    assert part.cluster is not None
-    return np.asarray(
-        pd.unique(part.cluster[part.observed & np.isin(part.arm, arms)])[:FEW_CLUSTERS]
-    )
+    keys = part.second_cluster if way else part.cluster
+    assert keys is not None
+    return np.asarray(pd.unique(keys[part.observed & np.isin(part.arm, arms)])[:FEW_CLUSTERS])
 
 
 def _count_clusters(rows: Rows, arms: list[int]) -> float:
-    """The count is exact if it is small."""
+    """The count is exact if it is small. Of two ways of clustering, it is the smaller."""
     if rows.layout.cluster is None:
         return np.inf
-    return len(pd.unique(np.concatenate(rows.blocks().each(partial(_clusters_in, arms)))))
+    ways = range(1 if rows.layout.second_cluster is None else 2)
+    by_way = (rows.blocks().each(partial(_clusters_in, arms, way)) for way in ways)
+    return min(len(pd.unique(np.concatenate(keys))) for keys in by_way)
 
 
 def _rows_outside(arms: list[int], part: Problem) -> int:

@@ -65,12 +65,14 @@ def leverage_of_slope(residuals: Predictions, regressor: Array) -> Leverage | No
 
 def sides_of_slope(treatment: Problem) -> Array:
     """A slope has one side, unless a single cluster holds all that differs in the treatment."""
-    if treatment.cluster is not None:
+    ways = [keys for keys in (treatment.cluster, treatment.second_cluster) if keys is not None]
+    sides = []
+    for keys in ways:
         for usual in (treatment.y.min(), treatment.y.max(), 0.0):
-            clusters = treatment.cluster[treatment.y != usual]
+            clusters = keys[treatment.y != usual]
             if len(clusters) and np.all(clusters == clusters[0]):
-                return np.asarray(1 * (treatment.cluster == clusters[0]))
-    return np.zeros(len(treatment), np.int8)
+                sides.append(1 * (keys == clusters[0]))
+    return min(sides, key=np.count_nonzero, default=np.zeros(len(treatment), np.int8))
 
 
 def _leverage_of_stage(predictions: Predictions) -> Leverage | None:

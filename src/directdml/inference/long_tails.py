@@ -27,7 +27,10 @@ SMALL_ARM = 0.25
 def _skewness(totals: Sums) -> tuple[Array, Array]:
     """That of the residuals, and that of the estimate which is their weighted sum."""
     cubes = np.sqrt(totals["residuals"]) * totals["residual cubes"]
-    of_residuals = np.nan_to_num(cubes / totals["residual squares"] ** 1.5)
+    measured = np.nan_to_num(cubes / totals["residual squares"] ** 1.5)
+    # Normal residuals show a skewness with the variance 6/n, so two of its sd are taken for chance.
+    beyond_chance = np.maximum(measured**2 - 2**2 * 6 / np.maximum(totals["residuals"], 1), 0)
+    of_residuals = np.sign(measured) * np.sqrt(beyond_chance)
     return of_residuals, np.nan_to_num(of_residuals * totals["cubes"] / totals["squares"] ** 1.5)
 
 

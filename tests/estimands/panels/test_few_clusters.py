@@ -95,3 +95,8 @@ def test_few_states_do_not_excuse_a_glaring_imbalance():
     options = {"covariates": ["x"], "cluster": "state", "regressor": "linear"}
     result = fit(table, riesz=dd.LinearRiesz(penalty=1e3), **options)
     assert told(result, "leave 'x' out of balance")
+
+
+def test_chance_skewness_in_few_controls_costs_no_degrees_of_freedom():
+    result = fit(panel([*range(3, 13)] + [0] * 20, periods=15, noise=1))
+    assert result.overall.degrees_of_freedom == pytest.approx(19, rel=0.1)

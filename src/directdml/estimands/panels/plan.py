@@ -15,6 +15,7 @@ from directdml.estimands.panels.timing import Comparisons
 from directdml.inference.components import LONG_TAIL, SINGLE_CLUSTER, SINGLE_ROW, Source
 from directdml.inference.event_study import CohortCells
 from directdml.inference.influence import Influence
+from directdml.inference.satterthwaite import AMPLE_DEGREES
 from directdml.inference.scores import Scores
 from directdml.inference.units import indicators, narrowed
 from directdml.results.panels import MOST_LISTED_CELLS, CellsAnswer
@@ -145,6 +146,8 @@ class Plan:
         groups, size_of, cohort_size_of = self._groups()
         borrowed, parts = _borrowed(parts), list(map(_for_averaging, parts))
         both = design.joined([*parts, design.shares(scores, groups)])
+        if both.degrees_of_freedom.min() >= AMPLE_DEGREES:
+            both = replace(both, working=both.working.in_one_column())
         lengths = list(map(len, self.cells))
         order = np.arange(sum(lengths)) if self.order is None else self.order
         columns = sparse.hstack([*borrowed.values(), sparse.csr_array((len(order), 0))], "csr")
