@@ -176,6 +176,7 @@ CHECKS = (
     invariance.check_dtypes_and_libraries,
     invariance.check_size_thresholds,
     invariance.check_weights,
+    invariance.check_two_way_clusters,
     awkward.check_awkward_tables,
     check_randomised_tables,
     check_n_jobs,
