@@ -34,13 +34,13 @@ def _is_flexible(regressor: Estimator) -> bool:
 
 
 def _method_cautions(fit: Fit, method: str) -> list[Caution]:
-    learners, found = fit.learners, list[Caution]()
+    learners, cautions = fit.learners, list[Caution]()
     if learners.weighting == "residual":
         predictions = fit.average(fit.stage)(fit.stage.rows.gather())
-        found += unequal_noise(predictions) + concentrated_noise(predictions)
+        cautions += unequal_noise(predictions) + concentrated_noise(predictions)
     all_simple = all(stage.simple for stage in fit.query.stages)
     if fit.splits[0].count == 1 and _is_flexible(learners.regressor) and not all_simple:
-        found.append(
+        cautions.append(
             EstimationWarning(
                 f"With {option('folds', 1)}, a flexible regressor fits its own rows too well, and "
                 "the standard error may be too small.",
@@ -50,40 +50,42 @@ def _method_cautions(fit: Fit, method: str) -> list[Caution]:
     if method == "weighting":
         weighted, debiased = (estimate_of(fit.answer(m).numbers) for m in (method, "one-step"))
         if abs(weighted.estimate - debiased.estimate) > debiased.std_error > 0:
-            found.append(
+            cautions.append(
                 EstimationWarning(
                     "The weights do not balance the outcome regression: the one-step estimate is "
                     f"{debiased.estimate:.5g}. The standard error allows for the difference.",
                     code="regression-unbalanced",
                 )
             )
-    return found
+    return cautions
 
 
 def _one_of_each_kind(cautions: list[Caution]) -> list[Caution]:
     """Each repeat raises the learners' cautions afresh, with its own figures and columns."""
-    found: dict[str, Caution] = {}
+    by_code: dict[str, Caution] = {}
     for caution in cautions:
-        found.setdefault(caution.code, caution)
-    return list(found.values())
+        by_code.setdefault(caution.code, caution)
+    return list(by_code.values())
 
 
 def fit_cautions(fit: Fit, weights: list[StageWeights], method: str) -> list[Caution]:
     study, learners, answer = fit.study, fit.learners, fit.answer(method)
-    found = [*study.notices, *weight_cautions(weights)]
+    cautions = [*study.notices, *weight_cautions(weights)]
     for stage in fit.query.stages:
         if stage.rows.layout.schema.dosed and not (learners.smooth or stage.simple):
-            found += step_cautions(stage.rows.for_checks())
-    found += leakage_cautions(fit.query, study.columns)
+            cautions += step_cautions(stage.rows.for_checks())
+    cautions += leakage_cautions(fit.query, study.columns)
     if learners.named_riesz is not None:
-        found += learners.named_riesz.check(fit.query.stages[0].rows)
+        cautions += learners.named_riesz.check(fit.query.stages[0].rows)
     if method != "plug-in":
         # An estimand may have told of the same thing already, in its own terms.
         told = {caution.code for caution in answer.cautions}
-        found += [c for c in interval_cautions(answer.numbers) if c.code not in told & {BORROWED}]
-        found += dependence_cautions(study, answer.numbers)
+        cautions += [
+            c for c in interval_cautions(answer.numbers) if c.code not in told & {BORROWED}
+        ]
+        cautions += dependence_cautions(study, answer.numbers)
     if fit.capped_share >= MATERIAL_CAP:
-        found.append(
+        cautions.append(
             EstimationWarning(
                 f"The largest weights were capped, which moved {fit.capped_share:.0%} of an arm's "
                 "weight to other rows. There the estimate leans on the outcome model, and the "
@@ -91,5 +93,5 @@ def fit_cautions(fit: Fit, weights: list[StageWeights], method: str) -> list[Cau
                 code="weights-capped",
             )
         )
-    found += [*_method_cautions(fit, method), *answer.cautions]
-    return found + _one_of_each_kind(fit.cautions)
+    cautions += [*_method_cautions(fit, method), *answer.cautions]
+    return cautions + _one_of_each_kind(fit.cautions)

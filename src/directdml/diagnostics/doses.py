@@ -129,7 +129,7 @@ def _out_of_reach(rows: Problem) -> list[Caution]:
 
 
 def dose_overlap_cautions(rows: Problem) -> list[Caution]:
-    found = _outside_range(rows)
+    cautions = _outside_range(rows)
     if rows.x.shape[1] > 1:
-        found += _almost_fixed(rows) or _out_of_reach(rows)
-    return found
+        cautions += _almost_fixed(rows) or _out_of_reach(rows)
+    return cautions

@@ -61,10 +61,10 @@ def _aligned(
     if chunk.target or not len(chunk.frame):
         return pd.Series([], chunk.frame.index[:0], name=name, dtype=float)
     n_source = np.searchsorted(problem.position, chunk.position[-1], side="right")
-    full = found = values(problem)[:n_source]
+    full = of_rows = values(problem)[:n_source]
     if n_source < len(chunk.frame):
         full = np.where(is_complete(chunk), 0.0, np.nan)
-        full[problem.position[:n_source] - chunk.position[0]] = found
+        full[problem.position[:n_source] - chunk.position[0]] = of_rows
     return pd.Series(full, chunk.frame.index, name=name, dtype=float, copy=True)
 
 
@@ -167,17 +167,17 @@ class StageWeights:
     def _overlap_cautions(self) -> list[Caution]:
         """The plainest sign of poor overlap, since the others follow from it."""
         layout, namer = self.rows.layout, partial(name_rows, self.study.row_labels)
-        found = dose_overlap_cautions(self.checked) if layout.schema.dosed else []
+        cautions = dose_overlap_cautions(self.checked) if layout.schema.dosed else []
         dominant = sizes.dominant_row_cautions(self.rows, self._tallies, namer, self.at_stake)
         if layout.x.shape[1] <= layout.schema.dosed:
-            return found or dominant
+            return cautions or dominant
         advice = "Consider keeping only the rows where the groups overlap."
         if self.is_average_effect:
             advice = f"{call('ATO')} asks only about the rows where both arms occur."
         predictions = self.sample.without_cap()
         is_sample = len(self.checked) < self.rows.sizes.sum()
-        found += arm_cautions(predictions, namer, advice, self.at_stake, is_sample)
-        return found or dominant or self._imbalance_cautions(predictions)
+        cautions += arm_cautions(predictions, namer, advice, self.at_stake, is_sample)
+        return cautions or dominant or self._imbalance_cautions(predictions)
 
     def _imbalance_cautions(self, checked: Predictions) -> list[Caution]:
         """The differences are summed over every row, on Dask too."""
@@ -247,16 +247,16 @@ def balance_of(stages: list[StageWeights], shapes: bool = True) -> pd.DataFrame:
 
 def effective_sizes_of(stages: list[StageWeights]) -> pd.Series:
     """Kish's effective sample size of each group, named by its stage too if there are several."""
-    found: dict[str, float] = {}
+    by_group: dict[str, float] = {}
     for each in stages:
         for name, arms in each.groups(len(stages)).items():
             if each.is_one_group(len(stages)):
                 name = each.stage.name
             elif len(stages) > 1:
                 name = f"{each.stage.name}: {name}"
-            found[name] = each.effective_size(arms)
-    index = pd.Index(list(found), name="arm", dtype=object)
-    return pd.Series(list(found.values()), index, name="effective_sample_size")
+            by_group[name] = each.effective_size(arms)
+    index = pd.Index(list(by_group), name="arm", dtype=object)
+    return pd.Series(list(by_group.values()), index, name="effective_sample_size")
 
 
 def _of_one_kind(kind: str, by_stage: dict[str, list[Caution]]) -> list[Caution]:
@@ -276,12 +276,12 @@ def _of_one_kind(kind: str, by_stage: dict[str, list[Caution]]) -> list[Caution]
 
 def weight_cautions(stages: list[StageWeights]) -> list[Caution]:
     """Poor overlap and small groups, in every stage."""
-    found = {each.stage.name: each.cautions(len(stages)) for each in stages}
-    first = found[stages[0].stage.name]
+    by_stage = {each.stage.name: each.cautions(len(stages)) for each in stages}
+    first = by_stage[stages[0].stage.name]
     if len(stages) == 1:
         return [caution for cautions in first.values() for caution in cautions]
     return [
         caution
         for kind in first
-        for caution in _of_one_kind(kind, {name: own[kind] for name, own in found.items()})
+        for caution in _of_one_kind(kind, {name: kinds[kind] for name, kinds in by_stage.items()})
     ]

@@ -84,7 +84,7 @@ class WorkingVariance:
         shape = np.where(self.spreads.any(axis=1, keepdims=True), self.spreads, self.parts)
         shape = shape / np.maximum(shape.max(axis=1, keepdims=True), 1e-300)
         length = np.maximum(np.linalg.norm(shape, axis=1, keepdims=True), 1.0)
-        spreads = shape / length * total / np.sqrt(np.maximum(degrees, 1))[:, None]
+        spreads = shape / length * total / np.sqrt(np.fmax(degrees, 1))[:, None]
         sizes = abs(slopes)
         squares = sizes * sizes
         apart = WorkingVariance(squares @ self.parts, squares @ spreads)

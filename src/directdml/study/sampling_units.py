@@ -122,12 +122,12 @@ def _units_and_strata(columns: Columns, chunk: Chunk) -> pd.DataFrame:
             labelled &= ~lacks_a_label(series)
     chunk = chunk.keep(labelled)
     clusters, labels = cluster_keys(columns, chunk), chunk.column(columns["stratum"])
-    found = {
+    design = {
         "unit": chunk.position if clusters is None else clusters,
         "stratum": _stratum_keys(columns, chunk),
         "label": "the target" if labels is None else labels.to_numpy(),
     }
-    return pd.DataFrame(found).drop_duplicates("unit")
+    return pd.DataFrame(design).drop_duplicates("unit")
 
 
 def read_strata(given: Parts[Chunk], columns: Columns) -> tuple[pd.Series, list[Caution]]:
