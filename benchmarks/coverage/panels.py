@@ -12,7 +12,7 @@ from numpy.random import Generator
 import directdml as dd
 from benchmarks.designs.questions import coin, confounders
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 
 DRAWS = 200
@@ -138,9 +138,9 @@ def _shares(draws: pd.DataFrame, by: str) -> dict[str, object]:
     return {
         "Draws": draws[f"{by} overall"].count(),
         "Failed": draws[f"{by} overall"].isna().sum(),
-        "Overall %": percent(draws[f"{by} overall"]),
+        "Overall %": percent_with_interval(draws[f"{by} overall"]),
         "Pointwise %": f"{100 * draws[f'{by} pointwise'].mean():.1f}",
-        "Band %": percent(draws[f"{by} band"]),
+        "Band %": percent_with_interval(draws[f"{by} band"]),
     }
 
 
@@ -154,8 +154,8 @@ def report(draws: pd.DataFrame, quick: bool) -> None:
     publish("panels-coverage", pd.DataFrame(adjusted), quick)
     few_states = [
         {"Design": design, **_shares(by_design[design], "event")}
-        | {"Test's size %": percent(by_design[design].rejected)}
-        | {"Finds a trend %": percent(by_design[design].found)}
+        | {"Test's size %": percent_with_interval(by_design[design].rejected)}
+        | {"Finds a trend %": percent_with_interval(by_design[design].found)}
         for design in STATES
     ]
     publish("panels-states", pd.DataFrame(few_states), quick)

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import directdml as dd
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 
 NULL_DRAWS, TREND_DRAWS = 300, 40
@@ -74,8 +74,8 @@ def one(design: str, method: str, seed: int) -> Row:
 def _line(name: str, draws: pd.DataFrame) -> Row:
     return {
         "Panel": name,
-        "Rejects parallel trends, %": percent(draws.rejects[draws.trend.eq(False)]),
-        "Rejects a glaring trend, %": percent(draws.rejects[draws.trend.eq(True)]),
+        "Rejects parallel trends, %": percent_with_interval(draws.rejects[draws.trend.eq(False)]),
+        "Rejects a glaring trend, %": percent_with_interval(draws.rejects[draws.trend.eq(True)]),
         "Errors": int(draws.rejects.isna().sum()),
     }
 

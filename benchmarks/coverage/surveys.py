@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import directdml as dd
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 
 DRAWS = 200
@@ -90,7 +90,7 @@ def run(quick: bool) -> None:
                 "Design": shape,
                 "Draws": own.covered.count(),
                 "Bias": f"{own.error.mean():.3f}",
-                "Coverage %": percent(own.covered),
+                "Coverage %": percent_with_interval(own.covered),
             }
         )
     publish("surveys", pd.DataFrame(rows), quick)
