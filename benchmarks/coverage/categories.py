@@ -1,4 +1,4 @@
-"""Bias and coverage when a category of many levels confounds an estimand that cannot absorb it."""
+"""Bias and coverage when a category of many levels confounds each kind of estimand."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from benchmarks.harness.stored import run_draws, statistical_cautions
 from benchmarks.harness.summaries import percent, rmse
 from benchmarks.harness.tables import publish
 
-DRAWS = 25
+DRAWS = 20
 SHAPES = {"100 stores of 20": (100, 20), "400 stores of 5": (400, 5)}
 
 
