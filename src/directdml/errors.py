@@ -53,13 +53,14 @@ class ConvergenceError(DataError):
 class Caution(UserWarning):
     """Base of every statistical caution. Each also appears in the result's summary.
 
+    Its `code`, such as "rows-left-out", is also on each string of a result's `warnings`.
+
     Parameters
     ----------
-    message : str
-        What the user is told. Its wording may change between releases.
+    *args : str
+        The message, whose wording may change between releases.
     code : str, optional
-        The kind of caution, such as "rows-left-out", which does not change. Each string in a
-        result's `warnings` has its `code` too.
+        The kind of caution, which does not change.
 
     Examples
     --------
@@ -73,8 +74,8 @@ class Caution(UserWarning):
     ['rows-left-out']
     """
 
-    def __init__(self, message: object = "", *more: object, code: str = "") -> None:
-        super().__init__(message, *more)
+    def __init__(self, *args: object, code: str = "") -> None:
+        super().__init__(*args)
         self.code = code
 
     @staticmethod
@@ -86,6 +87,11 @@ class Caution(UserWarning):
         ----------
         *codes : str
             The codes of the cautions that you have already read.
+
+        Yields
+        ------
+        None
+            The block has no value.
         """
         token = _ignored_codes.set(_ignored_codes.get() | set(codes))
         try:
@@ -96,6 +102,13 @@ class Caution(UserWarning):
 
 class DataWarning(Caution):
     """Rows or columns were left out, filled in or recoded.
+
+    Parameters
+    ----------
+    *args : str
+        The message, whose wording may change between releases.
+    code : str, optional
+        The kind of caution, which does not change.
 
     Examples
     --------
@@ -111,6 +124,13 @@ class DataWarning(Caution):
 class OverlapWarning(Caution):
     """Part of the target population has too few comparable rows to trust the confidence interval.
 
+    Parameters
+    ----------
+    *args : str
+        The message, whose wording may change between releases.
+    code : str, optional
+        The kind of caution, which does not change.
+
     Examples
     --------
     >>> import warnings, directdml as dd, numpy as np, pandas as pd
@@ -125,6 +145,13 @@ class OverlapWarning(Caution):
 
 class EstimationWarning(Caution):
     """An assumption behind the chosen method looks doubtful on this table.
+
+    Parameters
+    ----------
+    *args : str
+        The message, whose wording may change between releases.
+    code : str, optional
+        The kind of caution, which does not change.
 
     Examples
     --------

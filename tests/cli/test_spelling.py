@@ -64,12 +64,15 @@ def test_no_message_spells_an_option_by_hand():
     package, spelled = Path(directdml.__file__).parent, []
     for path in package.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-        docstrings = [node.value for node in nodes if isinstance(node, ast.Expr)]
+        not_messages = [node.value for node in nodes if isinstance(node, ast.Expr)]
+        for node in nodes:
+            if isinstance(node, ast.FunctionDef) and node.name == "__repr__":
+                not_messages += ast.walk(node)
         for node in nodes:
             is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
             if not is_text or " " not in node.value or not by_hand.search(node.value):
                 continue
-            if node not in docstrings:
+            if node not in not_messages:
                 spelled.append(f"{path.relative_to(package)}:{node.lineno}")
     assert spelled == []
 

@@ -116,7 +116,7 @@ def test_delta_method_on_separate_fits(binary):
     assert dd.risk_ratio(one, zero).conf_int() == pytest.approx(ate.risk_ratio().conf_int())
     with pytest.raises(dd.DataError, match="same rows"):
         dd.delta_method(np.add, one, linear(binary[1:]))
-    with pytest.raises(dd.DataError, match="between 0 and 1"):
+    with pytest.raises(dd.DataError, match="compares two chances"):
         linear(binary.assign(y=binary.a + binary.b + 5)).odds_ratio()
 
 

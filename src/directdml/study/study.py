@@ -240,9 +240,10 @@ class Study:
             needed.insert(0, functional.treatment)
         head = self.head
         chunks = self.chunks.map(partial(align_target, needed, list(head.columns))).kept()
-        regressed = [outcome, "earlier outcome"] if outcome == "outcome" else [outcome]
-        outcomes = [self.columns[role] for role in regressed if role in self.columns]
-        words = {column: self.role_labels[str(outcome)].missing for column in outcomes}
+        wanted = [outcome, "earlier outcome"] if outcome == "outcome" else [outcome]
+        regressed = [str(role) for role in wanted if role in self.columns]
+        outcomes = [self.columns[role] for role in regressed]
+        words = {self.columns[role]: self.role_labels[role].missing for role in regressed}
         census = partial(_census, functional, needed, self.label_columns, words)
         summaries, of_outcome, sizes, missing = chunks.total(census)
         encoder, reader = self._encoder(functional, needed, list(summaries)), None

@@ -193,7 +193,7 @@ def test_members_that_need_an_instrument_or_its_absence_say_so():
         plain.robust_conf_int()
     assert not hasattr(plain, "first_stage")
     with pytest.raises(dd.DataError, match="PartiallyLinear"):
-        plain.cate()
+        plain.policy()
     with pytest.raises(dd.DataError, match="relies on an instrument"):
         dd.estimate(market(), dd.PartiallyLinear("d", "z"), **LINEAR).sensitivity()
 
