@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from directdml.errors import DataError
+from directdml.estimands.instruments.partially_linear import PartiallyLinear
 from directdml.estimation.learners import Learners
 from directdml.learners.riesz.known import KnownPropensity
 from directdml.learners.riesz.linear import LinearRiesz
@@ -58,14 +59,16 @@ def _obstacle(
     return _riesz_obstacle(learners)
 
 
+def _are_asked(fixed_effects: object) -> bool:
+    return fixed_effects is not None and not (isinstance(fixed_effects, list) and not fixed_effects)
+
+
 def can_absorb(
     fixed_effects: object, estimand: object, learners: Learners, weighting: object, bounds: object
 ) -> bool:
     """Whether this fit could absorb a factor. If not, any that the user named is refused."""
     obstacle = _obstacle(estimand, learners, weighting, bounds)
-    is_asked = fixed_effects is not None and not (
-        isinstance(fixed_effects, list) and not fixed_effects
-    )
+    is_asked = _are_asked(fixed_effects)
     if obstacle is not None and is_asked:
         raise DataError(f"This fit cannot use {argument('fixed_effects')}: {obstacle}")
     riesz = learners.named_riesz
@@ -73,3 +76,9 @@ def can_absorb(
         # The user's own basis may read a category, which must then stay among its columns.
         return False
     return obstacle is None
+
+
+def missing_rule(missing: str, estimand: object, fixed_effects: object) -> str:
+    """A slope within levels never uses a row with no outcome, so it must not count one either."""
+    is_within_slope = isinstance(estimand, PartiallyLinear) and _are_asked(fixed_effects)
+    return "drop" if missing == "handle" and is_within_slope else missing

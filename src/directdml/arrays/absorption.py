@@ -253,8 +253,15 @@ class Absorption:
     def varies(self, values: Array) -> Array:
         """Whether each column varies once the levels are known."""
         centred = values - self.weight @ values / self.weight.sum()
-        total = self.weight @ centred**2
-        return np.asarray(self.weight @ self(centred) ** 2 > LEAST_WITHIN_SHARE * total)
+        least = LEAST_WITHIN_SHARE * (self.weight @ centred**2)
+        # Stata keeps seven digits, and their rounding is no variation.
+        some = values[:: 1 + len(values) // 1000]
+        with np.errstate(over="ignore"):
+            is_single = np.all(some == some.astype(np.float32), axis=0)
+        if is_single.any():
+            rounding = (self.weight @ values**2) * float(np.finfo(np.float32).eps) ** 2
+            least = np.where(is_single, np.maximum(least, rounding), least)
+        return np.asarray(self.weight @ self(centred) ** 2 > least)
 
     @cached_property
     def rank(self) -> int:

@@ -10,9 +10,10 @@ from directdml.arrays.absorption import absorption_of, has_fixed_effects
 from directdml.arrays.problem import Factor, Problem
 from directdml.errors import Caution, DataError, EstimationWarning, OverlapWarning, count, listing
 from directdml.learners.within.design import independent_columns
-from directdml.spelling import argument
-from directdml.study.estimand import Query
+from directdml.spelling import argument, option
+from directdml.study.estimand import UNCONFOUNDED, Query
 from directdml.study.fixed_effects import treatment_of, varies_in_level
+from directdml.study.groupings import TIMES
 
 MATERIAL_SHARE = 0.06
 """The share of the population that may rest on extrapolation, as in the checks of overlap."""
@@ -26,10 +27,14 @@ def absorbed_factors(rows: Problem) -> dict[str, Factor]:
 
 def constant_within(what: str, rows: Problem) -> DataError:
     """The refusal of a treatment or an instrument that the intercepts account for."""
+    advice = f"Absorb coarser groups, or name these only in {argument('cluster')}."
+    for name, factor in absorbed_factors(rows).items():
+        if TIMES in name and len(factor.labels) == len(rows):
+            apart = option("fixed_effects", name.split(TIMES))
+            advice = f"Each combination is one row. For an intercept by each column, use {apart}."
     return DataError(
         f"The {what} does not vary within the levels of {listing(absorbed_factors(rows))}, so the "
-        "fixed effects leave nothing to estimate its effect from. Absorb coarser groups, or name "
-        f"these only in {argument('cluster')}."
+        f"fixed effects leave nothing to estimate its effect from. {advice}"
     )
 
 
@@ -104,11 +109,14 @@ def _information_text(rows: Problem) -> str:
     absorb = absorption_of(rows)
     alone, lacking = absorb.singletons, absorb.weight == 0
     reasons = {"alone in a level": alone, "with no outcome": rows.missing_outcome}
-    if len(absorb.codes) == 1:
-        # With a second factor, a unit whose treatment never changes is still a comparison.
-        is_constant = ~varies_in_level(absorb.codes[0], treatment_of(rows))
-        name = rows.schema.names[0] if rows.schema.dosed else "the arm"
-        reasons[f"in levels where {name} does not vary"] = is_constant & ~alone & ~lacking
+    is_constant = ~varies_in_level(absorb.codes[0], treatment_of(rows)) & ~alone & ~lacking
+    why = (
+        f"in levels where {rows.schema.names[0] if rows.schema.dosed else 'the arm'} does not vary"
+    )
+    if len(absorb.codes) > 1:
+        # A unit whose treatment never changes still shows what each period added.
+        why += ", except on the other fixed effects"
+    reasons[why] = is_constant
     texts = [
         f"{count(int(each.sum()), 'row')} {why}" for why, each in reasons.items() if each.any()
     ]
@@ -129,6 +137,18 @@ def unlearnt_indicator_cautions(rows: Problem) -> list[Caution]:
     ]
 
 
+def _assumptions(usual: tuple[str, ...]) -> tuple[str, ...]:
+    unconfounded = (
+        "No unmeasured confounding: every common cause of treatment and outcome is a covariate, "
+        "or is constant within the levels of a fixed effect."
+    )
+    return (
+        *(unconfounded if each == UNCONFOUNDED[0] else each for each in usual),
+        "Strict exogeneity: no row's treatment, instrument or covariates respond to the outcomes "
+        "of other rows in its level, such as a unit's earlier periods.",
+    )
+
+
 def with_fixed_effects_described(query: Query, treatment: object) -> tuple[Query, list[Caution]]:
     """The query with what it absorbs in its description, or a refusal if no effect is left."""
     stage = query.stages[query.weights_of]
@@ -142,6 +162,7 @@ def with_fixed_effects_described(query: Query, treatment: object) -> tuple[Query
     description = query.description
     description = replace(
         description,
+        assumptions=_assumptions(description.assumptions),
         details={**description.details, "absorbed": n_levels},
         facts=(
             ("Fixed effects", named),

@@ -60,7 +60,12 @@ def _fit_regressor(regressor: Estimator, layout: Problem, rows: Rows, seed: int)
     start = training.evaluate_observed(within_ridges(training, seen, selection)["sparse"])
     narrow = replace(training, x=training.x[:, : layout.x.shape[1]], schema=layout.schema)
     fitted = alternated(partial(_fit_to, regressor, seed), start, training, narrow)
-    return {describe(regressor): fitted}
+    if len(layout.arms) > 1 or layout.schema.dosed:
+        return {describe(regressor): fitted}
+    # On levels that it has not seen, a learner can predict worse than a line, and noise in the
+    # treatment's fit shrinks a slope. So it is stacked with least squares (Ahrens, Hansen, Schaffer
+    # and Wiemann, 2025). On American states, a forest alone lost a third of the slope.
+    return {"linear": within_least_squares(training), describe(regressor): fitted}
 
 
 def _train_regressor(

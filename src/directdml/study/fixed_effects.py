@@ -10,9 +10,10 @@ import numpy as np
 
 from directdml.arrays.absorption import has_fixed_effects, nests_in, renumbered
 from directdml.arrays.problem import Array, Factor, Problem
-from directdml.arrays.rows import Rows
+from directdml.arrays.rows import Rows, remembered
 from directdml.compute.parts import InMemory
 from directdml.errors import count
+from directdml.study.factors import FactorReader
 from directdml.study.stage import Stage
 from directdml.tables.codecs import Category
 from directdml.tables.encoding import Encoder
@@ -117,6 +118,27 @@ def _with_indicators(stage: Stage, columns: list[int]) -> Stage:
     return _followed_by(stage, partial(_with_factor_of, columns, Factor(name, tuple(labels))))
 
 
+def _with_codes(codes: Callable[[Problem], Array], factor: Factor, rows: Problem) -> Problem:
+    assert rows.levels is not None
+    schema = replace(rows.schema, factors=(*rows.schema.factors, factor))
+    return replace(rows, levels=np.column_stack([rows.levels, codes(rows)]), schema=schema)
+
+
+def _with_exact_labels(stage: Stage) -> Stage:
+    """A covariate's labels are matched whatever their letter case, but identifiers differ by it.
+
+    So such a column is absorbed as a fixed effect would be too. Finer levels can do no harm.
+    """
+    (chunk,) = stage.chunks.gather("Absorbing a category")
+    for factor in stage.rows.layout.schema.factors:
+        if factor.covariate and chunk.frame[factor.column].dtype.kind == "O":
+            reader = FactorReader.fit(stage.chunks, factor.column)
+            if len(reader.keys) > len(factor.labels):
+                codes = remembered(stage.rows.gather(), reader.codes(chunk))
+                stage = _followed_by(stage, partial(_with_codes, codes, reader.factor))
+    return stage
+
+
 def _with_factors(factors: tuple[Factor, ...], rows: Problem) -> Problem:
     return replace(rows, schema=replace(rows.schema, factors=factors))
 
@@ -137,7 +159,7 @@ def absorbing_covariates(stage: Stage, treatment: Array | None) -> Stage:
             if varies_in_level(renumbered(codes), values).mean() < LEAST_COMPARABLE:
                 return stage
     absorbed = tuple(replace(factor, absorbed=True) for factor in factors)
-    return _followed_by(stage, partial(_with_factors, absorbed))
+    return _with_exact_labels(_followed_by(stage, partial(_with_factors, absorbed)))
 
 
 def absorbing_groups_of(stage: Stage, codes: Array, treatment: Array) -> Stage:

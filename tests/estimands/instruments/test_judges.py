@@ -33,6 +33,10 @@ def test_judges_that_are_the_clusters_give_kolesars_estimator():
     result = fit(table, fixed_effects="court", cluster="judge")
     assert result.estimate == pytest.approx(leniency @ table.y / (leniency @ table.d))
     assert result.warnings == []
+    two_ways = fit(
+        table.assign(day=table.index % 300), fixed_effects="court", cluster=["day", "judge"]
+    )
+    assert two_ways.estimate == pytest.approx(result.estimate)
     listed = fit(table.astype({"court": "category"}), covariates=["court"], cluster="judge")
     assert listed.estimate == pytest.approx(result.estimate)
 

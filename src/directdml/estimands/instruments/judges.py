@@ -36,9 +36,8 @@ def _holds_labels(study: Study, column: Hashable, series: pd.Series) -> bool:
 
 
 def _are_nested(codes: Array, whole: Problem) -> bool:
-    if whole.cluster is None:
-        return False
-    return bool(np.mean(~varies_in_level(codes, whole.cluster)) > MOSTLY_NESTED)
+    ways = [keys for keys in (whole.cluster, whole.second_cluster) if keys is not None]
+    return any(np.mean(~varies_in_level(codes, keys)) > MOSTLY_NESTED for keys in ways)
 
 
 def read_judges(study: Study, columns: Sequence[Hashable], whole: Problem) -> dict[Hashable, Array]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from directdml.analyses.partialling import OUTCOME, TREATMENT, slope_capabilities
 from directdml.arrays.absorption import has_fixed_effects
-from directdml.arrays.problem import Array, Problem
+from directdml.arrays.problem import Array, Problem, Schema
 from directdml.errors import DataError, DataWarning
 from directdml.estimands.instruments import regressions
 from directdml.estimands.instruments.judges import Judges, read_judges
@@ -194,14 +194,16 @@ def _model(
 ) -> SlopeModel:
     """`codes` has those of the instruments' `columns` that are judges."""
     judges = None
-    instruments, names = np.empty((len(whole), 0)), tuple[str, ...]()
+    instruments, schema = np.empty((len(whole), 0)), Schema((), ())
     if others := [column for column in columns if column not in codes]:
-        instruments, names = regressions.read_instruments(study, others)
+        instruments, schema = regressions.read_instruments(study, others)
     if codes:
         treatment = treatments[0].values
         rows = regressions.of_column(whole, treatment)
         judges = Judges(rows, treatment, np.column_stack(list(codes.values())), instruments)
-    return SlopeModel(whole, tuple(treatments), instruments, names, columns, judges)
+    return SlopeModel(
+        whole, tuple(treatments), instruments, schema.names, schema.sources, columns, judges
+    )
 
 
 def _regression_stages(study: Study, base: Stage, model: SlopeModel) -> list[Stage]:

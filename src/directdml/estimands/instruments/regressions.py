@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from directdml.arrays.absorption import has_fixed_effects
-from directdml.arrays.problem import Arm, Array, Bounds, Problem, Term
+from directdml.arrays.problem import Arm, Array, Bounds, Problem, Schema, Term
 from directdml.arrays.rows import Rows
 from directdml.compute.parts import InMemory
 from directdml.errors import DataError, listing
@@ -59,8 +59,8 @@ def _constant_instruments(columns: Sequence[Hashable]) -> DataError:
     return DataError(f"The instrument {listing(columns)} is constant, so it moves nobody.")
 
 
-def read_instruments(study: Study, columns: Sequence[Hashable]) -> tuple[Array, tuple[str, ...]]:
-    """The instruments, encoded as covariates are, and the names of their columns.
+def read_instruments(study: Study, columns: Sequence[Hashable]) -> tuple[Array, Schema]:
+    """The instruments, encoded as covariates are, and the names and sources of their columns.
 
     Of two labels, the one that means yes counts as 1, or else the later in the alphabet.
     """
@@ -81,11 +81,13 @@ def read_instruments(study: Study, columns: Sequence[Hashable]) -> tuple[Array, 
         yes = levels[first].positive()
         yes = 1 if yes is None else yes
         indicator = 1.0 * (levels[first].codes(frame[first]) == yes)
-        return indicator[:, None], (f"{first} = {levels[first].labels[yes]}",)
+        return indicator[:, None], Schema(
+            (f"{first} = {levels[first].labels[yes]}",), (str(first),)
+        )
     if len(set(rows.schema.sources)) < len(columns):
         constants = [column for column in columns if str(column) not in rows.schema.sources]
         raise _constant_instruments(constants)
-    return rows.x, rows.schema.names
+    return rows.x, rows.schema
 
 
 def two_values(values: Array) -> Bounds:

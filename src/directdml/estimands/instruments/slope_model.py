@@ -59,13 +59,14 @@ class SlopeModel:
     """Instruments go with one treatment only.
 
     Those of the `instrument_columns` that are held as codes are the `judges`. `instruments` holds
-    the others, encoded as numbers.
+    the others, encoded as numbers, each with its name and the column that it came from.
     """
 
     whole: Problem
     treatments: tuple[Treatment, ...]
     instruments: Array
     instrument_names: tuple[str, ...]
+    instrument_sources: tuple[str, ...]
     instrument_columns: list[Hashable]
     judges: Judges | None
 
@@ -104,17 +105,22 @@ class SlopeModel:
             for treatment in self.treatments:
                 if not absorb.varies(treatment.values):
                     raise constant_within(f"treatment {treatment.name!r}", whole)
-            has_variation = (
-                self.judges.width if self.judges else absorb.varies(self.instruments).any()
-            )
-            if self.instrument_columns and not has_variation:
+            if self.judges is not None and not self.judges.width:
                 raise constant_within(self._the_instrument, whole)
+            self._require_varying_instruments()
         if not self.width:
             raise _fixed_by_covariates(self._the_instrument)
         if len(self.treatments) > 1:
             values = np.array([treatment.values for treatment in self.treatments])
             independent = unexplained(whole, values.T).T
             require_distinct([each.column for each in self.treatments], independent, whole.weight)
+
+    def _require_varying_instruments(self) -> None:
+        """One that the levels absorb would be named in the summary, and yet play no part."""
+        varies = absorption_of(self.whole).varies(self.instruments)
+        for source in dict.fromkeys(self.instrument_sources):
+            if not varies[np.array(self.instrument_sources) == source].any():
+                raise constant_within(f"instrument {source!r}", self.whole)
 
     def outcome_stages(self, base: Stage) -> list[Stage]:
         """Missing outcomes are first filled in, from the treatments and the instruments too."""
@@ -227,6 +233,8 @@ class SlopeModel:
         name = ", ".join(map(str, self.instrument_columns))
         reduced, first = (slope_of(scores, name, each, INSTRUMENT) for each in (OUTCOME, TREATMENT))
         strength = Strength.of(first, self.width, scores.is_split)
-        if self.judges is not None and not self.judges.cross_clusters and scores.groups is None:
-            strength = Strength.of_judges(self.judges.strength, self.width, scores.is_split)
+        if self.judges is not None and not self.judges.cross_clusters:
+            # F less one grows in proportion to the rows, of which a subgroup has only some.
+            statistic = 1 + (self.judges.strength - 1) * scores.in_subgroup(self.whole).mean()
+            strength = Strength.of_judges(statistic, self.width, scores.is_split)
         return instrumented(reduced, first, self.instrument_columns, strength)
