@@ -130,8 +130,8 @@ def density_ratio(
         learner = automatic_stack(stage.rows) if learner is None else learner
         learner.set_params(estimand=estimand).fit_stage(study, stage, fixed_seed(random_state))
         fitted = learner.representer_
-        own = StageWeights(
+        weights = StageWeights(
             study, stage, stage.rows, partial(_without_outcome, stage.rows.remember(fitted.at))
         )
-        checked_weights([own], query.description, fitted.cautions, at_stake="density ratio")
+        checked_weights([weights], query.description, fitted.cautions, at_stake="density ratio")
     return DensityRatio(learner)

@@ -373,7 +373,7 @@ class Problem:
         return replace(self, terms=()).evaluate(predictor)[0]
 
     @property
-    def fine(self) -> bool:
+    def has_tiny_step(self) -> bool:
         """Whether the functional moves the dose by too little for a tree to notice."""
         doses = [term.dose for term in self.terms if term.dose is not None]
         if not doses:
@@ -384,7 +384,7 @@ class Problem:
     @property
     def suits_trees(self) -> bool:
         """Trees need a coarse enough step, and with more columns than rows they only add noise."""
-        return not self.fine and self.x.shape[1] < len(self)
+        return not self.has_tiny_step and self.x.shape[1] < len(self)
 
     def functional(self, values: Array) -> Array:
         """m(W, f) for each row, from the output of `evaluate`."""

@@ -108,9 +108,9 @@ def split(problem: Problem, n_folds: int, rng: np.random.Generator) -> Array:
     if groups is None:
         return _deal(strata, n_folds, rng)
     cluster, distinct = pd.factorize(groups)
-    found = np.zeros(len(distinct), np.int64)
-    np.bitwise_or.at(found, cluster, 1 << (pd.factorize(strata)[0] % 62))
-    return _deal(found, n_folds, rng)[cluster]
+    strata_held = np.zeros(len(distinct), np.int64)
+    np.bitwise_or.at(strata_held, cluster, 1 << (pd.factorize(strata)[0] % 62))
+    return _deal(strata_held, n_folds, rng)[cluster]
 
 
 def holdouts(problem: Problem, n_folds: int, rng: np.random.Generator) -> list[Array]:

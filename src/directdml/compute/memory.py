@@ -31,8 +31,8 @@ def _room(folder: Path, limit: str, usage: str, cache: str) -> int | None:
 def free_memory() -> int:
     """The bytes free on the machine, or under its container's limit if that is less."""
     lines = OWN_CGROUP.read_text().splitlines() if OWN_CGROUP.exists() else []
-    own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in lines]
-    groups = {Path(), *own, *(parent for group in own for parent in group.parents)}
+    joined = [Path(line.split(":", 2)[-1].lstrip("/")) for line in lines]
+    groups = {Path(), *joined, *(parent for group in joined for parent in group.parents)}
     rooms = [
         _room(CGROUP_ROOT / folder / group, *files)
         for folder, *files in _LAYOUTS

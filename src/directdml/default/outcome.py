@@ -254,7 +254,7 @@ def outcome_training(
         names=suitable(sample, bounds, recipe),
         bounds=bounds,
         widen=propensity_features(sample) if recipe.propensity_feature else None,
-        steps=not sample.fine,
+        steps=not sample.has_tiny_step,
         recipe=recipe,
         wide=is_wide(*sample.x.shape),
     )

@@ -110,7 +110,7 @@ def leftover_cautions(predictions: Predictions) -> list[Caution]:
     problem = predictions.problem
     wide = is_wide(*problem.x.shape)
     rows = _learnt_rows(problem, constants.SCREENING_ROWS if wide else constants.CHECKED_ROWS)
-    if len(rows) < constants.FEWEST_CHECKED_ROWS or not problem.x.shape[1] or problem.fine:
+    if len(rows) < constants.FEWEST_CHECKED_ROWS or not problem.x.shape[1] or problem.has_tiny_step:
         return []
     seen, residual = problem.take(rows), predictions.residual[rows]
     terms = select(

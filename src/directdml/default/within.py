@@ -85,7 +85,7 @@ def within_outcome(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Trai
     rows = summarised(rows)
     whole = rows.gather()
     require_few_enough_columns(*whole.x.shape)
-    candidates = _Candidates(not whole.fine, bool(whole.x.shape[1]) and whole.suits_trees)
+    candidates = _Candidates(not whole.has_tiny_step, bool(whole.x.shape[1]) and whole.suits_trees)
     sample = sample_of_levels(_with_outcomes(whole), MOST_TRAINING_ROWS)
     masks = holdouts(sample, constants.TRIAL_FOLDS, rng)
     if not masks:

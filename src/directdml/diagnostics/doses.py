@@ -22,7 +22,7 @@ def step_cautions(rows: Problem) -> list[Caution]:
     """A tree is flat between the values of a dose, and beyond their range."""
     steps = [abs(term.offset) for term in rows.terms if term.offset]
     name, dose = rows.schema.names[0], rows.x[:, 0]
-    if rows.fine or (steps and max(steps) < np.median(np.diff(np.unique(dose))) / 2):
+    if rows.has_tiny_step or (steps and max(steps) < np.median(np.diff(np.unique(dose))) / 2):
         advice = "Use a wider step or smooth learners."
         if not steps:
             advice += " An automatic step is this small if the covariates nearly fix the dose."

@@ -63,8 +63,8 @@ def _on_own_rows(scorer: Scorer, whole: Problem, part: Problem) -> Predictions:
     """A nested stage's outcome and coefficients differ between splits, though its rows do not."""
     if len(part) == len(whole):
         return scorer(whole)
-    own = whole.take(np.searchsorted(whole.keys, part.keys))
-    return scorer(replace(own, weight=part.weight))
+    same_rows = whole.take(np.searchsorted(whole.keys, part.keys))
+    return scorer(replace(same_rows, weight=part.weight))
 
 
 @dataclass

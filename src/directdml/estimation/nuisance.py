@@ -45,11 +45,11 @@ def fold_values(models: Models, rows: Problem, needed: Array | None = None) -> A
 
     Those that are not `needed` are left at zero.
     """
-    found = {
+    by_model = {
         j: model.at(rows) for j, model in enumerate(models.values()) if needed is None or needed[j]
     }
-    shape = next((own.shape for own in found.values()), (1 + len(rows.terms), len(rows)))
-    return np.array([found[j] if j in found else np.zeros(shape) for j in range(len(models))])
+    shape = next((each.shape for each in by_model.values()), (1 + len(rows.terms), len(rows)))
+    return np.array([by_model[j] if j in by_model else np.zeros(shape) for j in range(len(models))])
 
 
 def _of_block(
@@ -59,10 +59,12 @@ def _of_block(
         return fold_values(models[0], block, needed)
     labels = folds.label(block)
     members = {fold: np.flatnonzero(labels == fold) for fold in np.unique(labels).tolist()}
-    found = [fold_values(models[fold], block.take(rows), needed) for fold, rows in members.items()]
-    values = np.empty((*found[0].shape[:-1], len(block)))
-    for rows, own in zip(members.values(), found, strict=True):
-        values[..., rows] = own
+    by_fold = [
+        fold_values(models[fold], block.take(rows), needed) for fold, rows in members.items()
+    ]
+    values = np.empty((*by_fold[0].shape[:-1], len(block)))
+    for rows, of_fold in zip(members.values(), by_fold, strict=True):
+        values[..., rows] = of_fold
     return values
 
 
@@ -172,12 +174,12 @@ def _check(
 ) -> list[Caution]:
     """Refuse values that are not finite, and say if any met a limit."""
     checked = rows.for_checks()
-    found = values(checked)
-    require_finite(kind, list(by_fold[0]), checked, found)
+    held_out = values(checked)
+    require_finite(kind, list(by_fold[0]), checked, held_out)
     labels, observed, cautions = folds.label(checked), checked.observed, list[Caution]()
     for fold, models in enumerate(by_fold):
         (model,) = models.values()
         if isinstance(model, Representer) and model.limits is not None:
             seen = (labels == fold) & observed
-            cautions += model.limit_cautions(found[0, 0, seen], checked.arm[seen])
+            cautions += model.limit_cautions(held_out[0, 0, seen], checked.arm[seen])
     return cautions

@@ -24,6 +24,7 @@ from directdml.inference.estimate import Estimate, estimate_of
 from directdml.report import words
 from directdml.spelling import argument, option
 from directdml.storage.numbers import load_estimate, store_estimate
+from directdml.storage.sources import read_json
 from directdml.storage.values import Record, plain
 from directdml.tables.frames import TableLike
 
@@ -33,13 +34,7 @@ FORMAT_VERSION = 1
 
 def _read(source: str | Path | Mapping[str, object]) -> Record:
     """A stored policy from a dict, JSON text or a path, checked to be of a known format."""
-    record: object = source
-    if not isinstance(source, Mapping):
-        is_text = isinstance(source, str) and source.lstrip("\ufeff \t\r\n").startswith("{")
-        try:
-            record = json.loads(str(source).encode() if is_text else Path(source).read_bytes())
-        except (OSError, TypeError, ValueError, RecursionError) as error:
-            raise DataError(f"The policy could not be read: {error}") from error
+    record = read_json(source, "policy")
     if not isinstance(record, Mapping) or record.get("kind") != "Policy":
         raise DataError("This is not a stored policy. Policy.to_json writes one.")
     if record.get("format_version") != FORMAT_VERSION:
