@@ -64,9 +64,10 @@ def test_weights_combinations_singletons_and_missing_outcomes_are_absorbed_exact
     table = table.assign(side=table.group % 2, y=table.y.mask(rng.random(400) < 0.1))
     table = table[rng.random(400) < 0.7]
     options = {"fixed_effects": ["group", ("side", "wave")], "sample_weight": "w", **WITHIN}
-    with pytest.warns(dd.DataWarning, match="missing"):
+    with pytest.warns(dd.DataWarning, match="with no outcome"):
         result = fit(table, dd.PartiallyLinear(["d", "x0"]), covariates=X[1:], **options)
     seen = table.dropna()
+    assert result.n == len(seen) == len(table) - result.exclusions.sum()
     factors = [seen.group, 10 * seen.side + seen.wave]
     expected = least_squares(seen, ["d", *X], factors, seen.w.to_numpy())[:2]
     assert result.table().estimate.to_dict() == pytest.approx({"d": expected[0], "x0": expected[1]})

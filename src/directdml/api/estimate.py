@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable
 from functools import partial
 from typing import Any, Literal, overload
 
+from directdml.api.fixed_effects import missing_rule
 from directdml.api.options import (
     MissingOption,
     Regressor,
@@ -244,7 +245,7 @@ def estimate(
         iterations=iterations,
         folds=folds,
         repeats=repeat_count(folds, repeats),
-        missing=missing,
+        missing=missing_rule(missing, estimand, fixed_effects),
         event=event,
         outcome_bounds=outcome_bounds,
         seed=fixed_seed(random_state),

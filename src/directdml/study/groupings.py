@@ -55,6 +55,8 @@ def _cluster_roles(given: object, data: TableLike) -> dict[str, object]:
 def _fixed_effect_roles(given: object, data: TableLike) -> dict[str, object]:
     if given is None:
         return {}
+    if isinstance(given, set | frozenset):
+        given = sorted(given, key=str)
     factors = list(given) if isinstance(given, list | pd.Index) else [given]
     if len(factors) > len(FIXED_EFFECTS):
         raise DataError(
