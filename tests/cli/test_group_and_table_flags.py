@@ -42,6 +42,7 @@ def stored_table():
     ("flags", "options"),
     [
         ("--fixed-effects state,year", {"fixed_effects": ["state", "year"]}),
+        ("--fixed-effects state --fixed-effects year", {"fixed_effects": ["state", "year"]}),
         ("--fixed-effects half*year", {"fixed_effects": [("half", "year")]}),
         ("--cluster state,year", {"cluster": ["state", "year"]}),
         ("--strata half,year", {"strata": ("half", "year")}),
@@ -131,6 +132,14 @@ def test_a_cost_goes_to_the_users_own_rule(ask):
 def test_a_flag_that_can_have_no_effect_is_refused_before_the_fit(run, flags, cause):
     status, _, err = run(f"estimate t.csv --estimand ate --treatment absent --outcome y {flags}")
     assert status == 2 and cause in err
+
+
+def test_a_flag_that_changes_nothing_draws_a_warning(run):
+    TABLE.to_csv("s.csv", index=False)
+    flags = "--outcome pain --cluster year --cluster state --categorical year --json"
+    _, _, err = run(f"estimate s.csv {FLAGS} {ATE} {flags}")
+    assert "--cluster was given more than once" in err
+    assert "--categorical names 'year'" in err
 
 
 def test_stored_results_make_a_papers_tables(ask, run):

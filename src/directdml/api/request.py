@@ -176,7 +176,8 @@ class Request:
             optional_roles=optional,
         )
         study.notices.extend(stacked_notices(study))
-        if "imputation" in self.design and estimand.default_cluster() is None:
+        is_grouped = "cluster" in study.columns or bool(study.fixed_effects)
+        if "imputation" in self.design and not is_grouped:
             study = replace(study, flow=replace(study.flow, counted="people"))
         return replace(
             study, absorbs=absorbs, notices=in_units_of(study.flow, study.notices)

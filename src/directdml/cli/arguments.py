@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import re
+import sys
+from collections import Counter
 from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any, NoReturn
@@ -103,6 +105,13 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         add_flags(commands.add_parser(name, help=summary, description=summary))
     return parser
+
+
+def repeated_flags(argv: Sequence[str] | None) -> list[str]:
+    """Those given more than once, of which argparse keeps only the last."""
+    typed = [word.partition("=")[0] for word in (sys.argv[1:] if argv is None else argv)]
+    times = Counter(word for word in typed if word.startswith("--"))
+    return [name for name, n in times.items() if n > 1 and name not in flags.ADDED_UP]
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:

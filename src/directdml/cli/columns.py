@@ -6,6 +6,7 @@ from collections.abc import Collection, Hashable
 
 import directdml as dd
 from directdml.cli.values import names
+from directdml.errors import DataError
 from directdml.tables.text import canonical
 
 Columns = Collection[Hashable]
@@ -30,6 +31,18 @@ def groupings(text: str, columns: Columns) -> list[str | tuple[str, ...]]:
         cell if "*" not in cell or is_column(cell, columns) else _combination(cell)
         for cell in listed(text, columns)
     ]
+
+
+def fixed_effects(texts: list[str], columns: Columns) -> list[str | tuple[str, ...]]:
+    factors = [factor for text in texts for factor in groupings(text, columns)]
+    for factor in factors:
+        has_operator = isinstance(factor, str) and any(mark in factor for mark in "+#^:")
+        if has_operator and not is_column(str(factor), columns):
+            raise DataError(
+                f"The table has no column {factor!r}. Write --fixed-effects state,year for two "
+                "sets of intercepts, or 'state*year' for one set for their combinations."
+            )
+    return factors
 
 
 def _combination(cell: str) -> tuple[str, ...]:

@@ -9,6 +9,8 @@ from directdml.cli import values
 from directdml.cli.estimands import Spelling, flag, options_of
 
 LEARNERS = ("auto", "linear", "kernel", "boosting", "forest", "neural", "matching")
+ADDED_UP = ("--fixed-effects", "--categorical")
+"""Flags that may be given several times, and then mean all that they list."""
 
 # Each option of an estimand: what stands for its value, how that is read, and what it means.
 _QUESTION: dict[str, tuple[str, Any, str]] = {
@@ -50,7 +52,7 @@ def question(parser: ArgumentParser, estimands: dict[str, Spelling]) -> None:
         help="what to estimate; the names are listed below, with examples")  # fmt: skip
     add("--covariates", type=values.names, metavar="A,B,C",
         help="the columns to adjust for (default: every column with no other role)")  # fmt: skip
-    add("--categorical", type=values.names, metavar="A,B",
+    add("--categorical", action="extend", type=values.names, metavar="A,B",
         help="columns to read as labels, whatever they hold")  # fmt: skip
     for option, (metavar, kind, meaning) in _QUESTION.items():
         if option in options_of(estimands):
@@ -69,7 +71,7 @@ def sample(parser: ArgumentParser, with_inference: bool) -> None:
         help="handle (default) imputes covariates and keeps rows with no outcome; drop leaves "
         "those rows out; raise refuses any missing value")
     if with_inference:
-        add("--fixed-effects", metavar="A,B",
+        add("--fixed-effects", action="append", metavar="A,B",
             help="columns whose levels each get an intercept; 'state*year' is their combinations")
         add("--cluster", metavar="COLUMN",
             help="groups of dependent rows, or sampling units; A,B clusters in two ways")

@@ -30,9 +30,9 @@ _PASSED_AS_GIVEN = (
     "repeats", "sample_weight", "imputation", "missing", "event", "outcome_bounds", "random_state",
     "n_jobs",
 )  # fmt: skip
-_READ_BY_COLUMNS: dict[str, Callable[[str, columns.Columns], object]] = {
+_READ_BY_COLUMNS: dict[str, Callable[[Any, columns.Columns], object]] = {
     "outcome": columns.outcomes,
-    "fixed_effects": columns.groupings,
+    "fixed_effects": columns.fixed_effects,
     "cluster": columns.groupings,
     "strata": columns.strata,
 }

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from directdml.cli.arguments import parse
+from directdml.cli.arguments import parse, repeated_flags
 from directdml.cli.spelling import Flags
 from directdml.errors import Caution, ConvergenceError, DataError, inert
 from directdml.spelling import spelled_by
@@ -19,6 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     def say(kind: str, message: object) -> None:
         print(f"directdml: {kind}: {inert(message)}", file=sys.stderr)
 
+    for name in repeated_flags(argv):
+        say("warning", f"{name} was given more than once, and only the last counts.")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

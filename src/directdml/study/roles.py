@@ -121,6 +121,24 @@ def listed_covariates(
     return list(dict.fromkeys(chosen))
 
 
+def unused_category_notices(
+    categorical: Collection[Hashable],
+    listed: list[Hashable] | None,
+    columns: Mapping[str, Hashable],
+) -> list[Caution]:
+    """Stata's `i.year` adds a regressor, and a declared category does not."""
+    if listed is None:
+        return []
+    unused = [column for column in categorical if column not in (*listed, *columns.values())]
+    if not unused:
+        return []
+    notice = (
+        f"{argument('categorical')} names {listing(unused)}, which the covariates do not list. "
+        "Declaring a category does not adjust for it."
+    )
+    return [DataWarning(notice, code="option-unused")]
+
+
 def default_covariates(
     head: pd.DataFrame,
     n_rows: int,

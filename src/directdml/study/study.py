@@ -400,6 +400,8 @@ def open_study(
     listed = None if names is None else roles.listed_covariates(head, names, columns)
     admitted = partial(admit, columns, required, mean_weights)
     chunks, strata = given.map(admitted).kept(), None
+    categories = tuple(find_column(head.columns, name, "category") for name in labels)
+    notices += roles.unused_category_notices(categories, listed, columns)
     notices += look_alike_notices(head, columns)
     if "stratum" in columns:
         strata, lonely = read_strata(given, columns)
@@ -419,7 +421,7 @@ def open_study(
         checksum=checksum,
         n_missing_outcomes=n_missing_outcomes,
         listed=listed,
-        categorical=tuple(find_column(head.columns, name, "category") for name in labels),
+        categorical=categories,
         missing=missing,
         smooth=smooth,
         automatic_regressor=automatic_regressor,
