@@ -181,3 +181,8 @@ def test_the_report_in_a_browser(hostile, tmp_path, width):
         ],
         "opening": "The average treatment effect",
     }
+
+
+def test_the_methods_count_the_clusters_and_name_their_correction(people, text_of):
+    methods = text_of(linear(people, covariates=[], cluster="school")).rsplit(" Methods ", 1)[1]
+    assert "With 40 clusters, they have the CR2 correction" in methods

@@ -113,7 +113,7 @@ def test_anything_but_results_is_refused(results):
 def test_labels_stars_and_digits():
     results = {name: dd.Estimate(z, 1.0) for name, z in zip("abcd", (1, 1.7, 2, 3), strict=True)}
     lines = str(dd.results_table(results, stars=True, labels={"a": "First"}, digits=1)).splitlines()
-    assert lines[0].split() == ["First", "b", "c", "d"]
+    assert lines[0].split() == ["a", "b", "c", "d"]
     assert lines[1].split() == ["Estimate", "1.0", "1.7*", "2.0**", "3.0***"]
     assert "*" not in str(dd.results_table(results))
 
@@ -132,6 +132,12 @@ def test_the_rows_that_a_referee_looks_for(people):
     assert frame.loc["First-stage F", "(3)"] == pytest.approx(
         (first.estimate / first.std_error) ** 2
     )
+
+
+def test_a_slope_shares_its_row_with_the_same_slope_in_a_larger_model(people):
+    one, two = (linear(people, dd.PartiallyLinear(d), covariates=[]) for d in ("d", ["d", "m"]))
+    frame = dd.results_table({"y": one, "d": two}, labels={"y": "Score", "d": "Law"}).to_frame()
+    assert frame.loc["Law"].to_dict() == {"Score": one.estimate, "d": two["d"].estimate}
 
 
 def test_a_ratio_is_marked_and_keeps_its_sample_size(people):

@@ -135,6 +135,22 @@ def _splitting(settings: Mapping[str, Any]) -> str:
     return text + "."
 
 
+def _cluster_correction(contents: Contents) -> str:
+    """A file from an earlier release counts no clusters, and had other corrections."""
+    counts = contents.fit.tables.get("clusters")
+    if not counts or not all(isinstance(n, int) for n in counts):
+        return ""
+    clusters = joined([f"{n:,}" for n in counts])
+    if contents.fit.settings.get("strata") is not None:
+        return f"The variance is the survey's linearisation, over {clusters} sampling units."
+    text = (
+        f"With {clusters} clusters, they have the CR2 correction for leverage, and intervals use "
+        "Student's t with Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002)."
+    )
+    two_way = " The two ways were combined as in Cameron, Gelbach and Miller (2011)."
+    return text + two_way if len(counts) > 1 else text
+
+
 def _inference(contents: Contents) -> list[str]:
     settings, sentences = contents.fit.settings, []
     if settings["sample_weight"] is not None:
@@ -148,6 +164,7 @@ def _inference(contents: Contents) -> list[str]:
         design.append(f"stratification by {settings['strata']}")
     allowed = f", and allow for {joined(design)}" if design else ""
     sentences.append(f"Standard errors are based on the influence function{allowed}.")
+    sentences.append(_cluster_correction(contents))
     numbers = summarised(contents.numbers)
     added = [
         name
@@ -156,7 +173,7 @@ def _inference(contents: Contents) -> list[str]:
         and (variances > 0.01 * numbers.std_error**2).any()
     ]
     if added:
-        sentences.append(f"They include added variance ({', '.join(added)}).")
+        sentences.append(f"The standard errors include added variance ({', '.join(added)}).")
     if len(numbers.labels) > 1:
         sentences.append(
             "We report 95% confidence intervals, and simultaneous bands that cover all the "

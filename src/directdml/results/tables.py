@@ -61,6 +61,29 @@ def _estimates(result: Tabulated) -> dict[_Row, Estimate]:
     return rows
 
 
+def _on_shared_rows(
+    columns: list[dict[_Row, Estimate]], origins: Sequence[Origin | None]
+) -> list[dict[_Row, Estimate]]:
+    """Beside a set that is labelled by treatment or outcome, one number goes on its own line."""
+    axes = {row.axis for column in columns for row in column} & {"treatment", "outcome"}
+    if len(axes) != 1:
+        return columns
+    (axis,), placed = axes, []
+    for column, origin in zip(columns, origins, strict=True):
+        label = None if origin is None else getattr(origin.question, axis)
+        first, estimate = next(iter(column.items()))
+        is_movable = first.label is None and label is not None
+        placed.append({_Row(axis, label, first.is_ratio): estimate} if is_movable else column)
+    return placed
+
+
+def _heading(heading: Any, origin: Origin | None, naming: Naming) -> Any:
+    """A heading is the user's own words, unless it is the name of the column's outcome."""
+    if origin is None or heading != origin.question.outcome:
+        return heading
+    return naming.labels.get(str(heading), heading)
+
+
 def _in_order(rows: list[_Row]) -> list[_Row]:
     """Single numbers first, then each kind of label together. Numeric labels are sorted."""
     ordered = []
@@ -124,12 +147,12 @@ class ResultsTable(PrintedTable):
         if digits is not None and require_count(digits, "digits", 0) > MOST_DIGITS:
             raise DataError(f"{argument('digits')} can be at most {MOST_DIGITS}, not {digits}.")
         self._stars, self._digits, naming = stars, digits, Naming(checked_labels(labels))
-        self._headings = [naming.labels.get(str(heading), heading) for heading in results]
-        columns = [_estimates(result) for result in results.values()]
+        self._origins = origins = [_origin(result) for result in results.values()]
+        self._headings = [_heading(*each, naming) for each in zip(results, origins, strict=True)]
+        columns = _on_shared_rows([_estimates(result) for result in results.values()], origins)
         rows = _in_order(list({row: None for column in columns for row in column}))
         self._estimates = [(row.name(naming), [each.get(row) for each in columns]) for row in rows]
         self._has_ratios = any(row.is_ratio for row in rows)
-        self._origins = origins = [_origin(result) for result in results.values()]
         self._about = journal.about(origins, naming)
         self._covariates = journal.covariate_groups(origins, naming)
         self._fixed_effects = journal.fixed_effects(origins, naming)
