@@ -60,3 +60,17 @@ def test_other_ways_in_which_it_shows(table, estimand):
 )
 def test_no_notice_where_clustering_is_not_called_for(table, options):
     assert not notices(table, **options)
+
+
+@pytest.mark.parametrize(
+    ("n_years", "persists", "is_noticed"), [(20, True, True), (20, False, False), (2, False, False)]
+)
+def test_a_panels_errors_that_follow_one_another(n_years, persists, is_noticed):
+    rng = np.random.default_rng(0)
+    state, year = np.divmod(np.arange(2000), n_years)
+    shocks = rng.normal(size=(2000 // n_years, n_years))
+    table = pd.DataFrame({"state": state, "year": year, "age": rng.normal(size=2000)})
+    table["d"] = 1 * (year >= rng.integers(1, 2 * n_years, len(shocks))[state])
+    table["y"] = (shocks.cumsum(axis=1) if persists else shocks).ravel()
+    said = notices(table, dd.PartiallyLinear("d"), fixed_effects=["state", "year"])
+    assert ("cluster='state'" in " ".join(said)) == is_noticed

@@ -2,7 +2,8 @@
 
 Errors should be clustered at the level at which the treatment was assigned (Abadie, Athey, Imbens
 and Wooldridge, 2023). A column shows that level if its values repeat, and the treatment does not
-change within them. The caution is given only if clustering by it would matter.
+change within them. In a panel with fixed effects, a unit's errors may also follow one another
+(Bertrand, Duflo and Mullainathan, 2004). A caution is given only if clustering would matter.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from directdml.errors import Caution, EstimationWarning
 from directdml.inference.influence import Influence
 from directdml.inference.units import indicators
 from directdml.spelling import option
+from directdml.study.roles import FIXED_EFFECTS
 from directdml.study.study import Study
 from directdml.tables.chunks import Chunk
 
@@ -71,11 +73,14 @@ def _assigned_together(series: pd.Series, treatment: Array, chance: float) -> Ar
     return level if are_units and n_changes <= RARELY * chance * n_repeats else None
 
 
-def _ratio_of_errors(errors: Array, level: Array) -> float:
+def _ratio_of_errors(errors: Array, level: Array, is_absorbed: bool) -> float:
     """The clustered standard error over the plain one, or one if chance could explain it."""
     members = indicators(level, level.max() + 1)
     squares = errors**2 @ members
     plain, clustered = squares.sum(axis=1), np.sum((errors @ members) ** 2, axis=1)
+    if is_absorbed:
+        # The rows' errors were scaled up for their level's intercept, which a cluster lacks.
+        clustered = (errors @ members) ** 2 @ (1 - 1 / np.bincount(level))
     # The two differ by the products of a level's pairs of rows, which independence makes small.
     chance = np.sqrt(2 * np.maximum(np.sum(squares**2, axis=1) - np.sum(errors**4, axis=1), 0))
     is_plain = clustered - plain > EVIDENCE * chance
@@ -90,6 +95,13 @@ def _candidates(study: Study, frame: pd.DataFrame) -> Iterator[tuple[Hashable, p
     for name in frame.index.names:
         if name is not None and name not in frame:
             yield name, frame.index.get_level_values(name).to_series()
+
+
+def _panel_factors(study: Study, frame: pd.DataFrame) -> dict[Hashable, Array]:
+    """The levels of each fixed effect. One alone may be a trial's blocks, which are no clusters."""
+    columns = [study.columns[role] for role in FIXED_EFFECTS if role in study.columns]
+    levels = {column: _codes(frame[column]) for column in columns} if len(columns) > 1 else {}
+    return {column: level for column, level in levels.items() if level.max() + 1 >= FEWEST_LEVELS}
 
 
 def _data(chunks: list[Chunk]) -> Chunk | None:
@@ -107,20 +119,29 @@ def dependence_cautions(study: Study, numbers: Influence) -> list[Caution]:
     treatment = pd.factorize(chunk.frame[study.columns[role]], use_na_sentinel=False)[0]
     chance = 1 - np.sum((np.bincount(treatment) / len(treatment)) ** 2)
     some_numbers = np.unique(np.linspace(0, len(numbers) - 1, MOST_NUMBERS).astype(int))
-    ratios = {}
+    levels = factors = _panel_factors(study, chunk.frame)
     for column, series in _candidates(study, chunk.frame):
         if (level := _assigned_together(series, treatment, chance)) is not None:
-            errors = np.nan_to_num(numbers.errors[0, some_numbers][:, chunk.position])
-            ratios[column] = _ratio_of_errors(errors, level), level.max() + 1
-    if not ratios or max(ratios.values())[0] < MATERIAL_RATIO:
+            levels = levels | {column: level}
+    if not levels:
         return []
+    errors = np.nan_to_num(numbers.errors[0, some_numbers][:, chunk.position])
+    ratios = {
+        name: _ratio_of_errors(errors, level, name in factors) for name, level in levels.items()
+    }
     column = max(ratios, key=ratios.__getitem__)
-    ratio, n_levels = ratios[column]
+    if ratios[column] < MATERIAL_RATIO:
+        return []
+    sign = (
+        f"{column!r} has only {levels[column].max() + 1:,} values, within which the "
+        f"{role.removesuffix(' 1')} seldom or never changes"
+    )
+    if column in factors:
+        sign = f"those of one {column!r} move together, beyond its fixed effect"
     return [
         EstimationWarning(
-            f"The rows are not independent: {column!r} has only {n_levels:,} values, within which "
-            f"the {role.removesuffix(' 1')} seldom or never changes. Allowing for that makes the "
-            f"standard error about {ratio:.1f} times as large. Give {option('cluster', column)}.",
+            f"The rows are not independent: {sign}. Allowing for that makes the standard error "
+            f"about {ratios[column]:.1f} times as large. Give {option('cluster', column)}.",
             code="undeclared-clusters",
         )
     ]

@@ -17,8 +17,9 @@ from directdml.inference.borrowing import Borrowed, borrowed_by_clusters, borrow
 from directdml.inference.components import Source
 from directdml.inference.leverage import inflation
 from directdml.inference.long_tails import degrees_with_skew
+from directdml.inference.population_weights import relative_variances
 from directdml.inference.row_scores import RowScores
-from directdml.inference.satterthwaite import degrees_of
+from directdml.inference.satterthwaite import AMPLE_DEGREES, degrees_of
 from directdml.inference.sums import ScoredRows, Summed, Sums, by_side
 from directdml.inference.units import indicators, sums_of_squares
 
@@ -132,6 +133,7 @@ class Clusters(SamplingDesign):
 
     def by_unit(self, scores: RowScores) -> Sums:
         values, weights = _squares_on_each_side(scores), scores.weight * scores.noise
+        values["squares over weight"] = weights * scores.noise
         if scores.leverage is not None:
             way = self.rows.units.way
             values["fitted"] = weights * scores.residual * (scores.leverage.factors[way] != 1)
@@ -143,11 +145,14 @@ class Clusters(SamplingDesign):
         return values | super().by_unit(scores)
 
     def variance(self, deviations: Array, summed: Summed) -> Variance:
-        errors, (parts, spreads) = self._errors(deviations, summed), self._working(summed)
         borrowed = _borrowed_by_clusters(self.rows, summed)
+        errors = self._errors(deviations, summed)
         if borrowed is not None:
             errors = errors * ~borrowed.borrowers
-            parts, spreads = self._with_lenders(parts, borrowed, summed, spreads)
+        squares, spreads = self._working(errors, summed)
+        parts = squares.sum(axis=0)
+        if borrowed is not None:
+            parts, spreads = self._with_lenders(squares, spreads, borrowed)
         degrees = degrees_with_skew(degrees_of(parts, spreads), summed.totals)
         degrees = np.where(_rests_on_one_unit(summed, borrowed), 0.0, degrees)
         return Variance(errors, degrees, parts, spreads, borrowed.errors if borrowed else {})
@@ -179,28 +184,42 @@ class Clusters(SamplingDesign):
         with_others = np.maximum(with_all - sums_of_squares(b) ** 2, 0)
         return np.sqrt(squares.sum(axis=0) ** 2 + with_others)
 
-    def _working(self, summed: Summed) -> tuple[Array, Array]:
-        """Each cluster's part and spread, as shares of the number's working variance."""
-        sums, total = summed.by_unit, summed.totals["squares"][:, None]
-        squares = by_side(sums, "squares") / total
+    @staticmethod
+    def _noisiness(errors: Array, squares: Array, squares_over_weight: Array) -> Array:
+        """Each cluster's working variance. It is one unless weights differ and clusters are few."""
+        noisiness = np.ones(squares.shape)
+        weights = np.where(squares > 0, squares / squares_over_weight, np.nan)
+        are_unequal = np.fmax.reduce(weights, axis=1) > 1.001 * np.fmin.reduce(weights, axis=1)
+        which = are_unequal & (degrees_of(squares, squares) < AMPLE_DEGREES)
+        noisiness[which] = relative_variances(
+            errors[which], squares[which], squares_over_weight[which]
+        )
+        return noisiness
+
+    def _working(self, errors: Array, summed: Summed) -> tuple[Array, Array]:
+        """Each cluster's part on each side, and its spread, as shares of the working variance."""
+        sums, squares = summed.by_unit, by_side(summed.by_unit, "squares")
+        noisiness = self._noisiness(errors, squares.sum(axis=0), sums["squares over weight"])
+        total = np.sum(squares * noisiness, axis=(0, 2))[:, None]
         # A number in which no residual has any weight is a plain mean.
         plain = sums["population"] ** 2 / sums_of_squares(sums["population"])[:, None]
-        squares = np.where(total > 0, squares, np.nan_to_num(plain) / len(squares))
+        plain = np.nan_to_num(plain) / len(squares)
+        squares = np.where(total > 0, squares * noisiness / total, plain)
         spreads = self._spreads_of_sides(squares)
         if "spread" in sums:
-            spreads = np.fmax(spreads, sums["spread"] / total)
-        return squares.sum(axis=0), spreads
+            spreads = np.fmax(spreads, sums["spread"] * noisiness / total)
+        return squares, spreads
 
     def _with_lenders(
-        self, parts: Array, borrowed: Borrowed, summed: Summed, spreads: Array
+        self, squares: Array, spreads: Array, borrowed: Borrowed
     ) -> tuple[Array, Array]:
         """A borrower's part is estimated from the lenders, who each have an equal say in it."""
         n = np.maximum(borrowed.lenders.sum(axis=1, keepdims=True), 2)
-        lent = borrowed.lenders * np.sum(parts * borrowed.borrowers, axis=1, keepdims=True) / n
-        squares = by_side(summed.by_unit, "squares") * ~borrowed.borrowers
-        of_others = self._spreads_of_sides(squares / summed.totals["squares"][:, None])
-        spreads = np.where(borrowed.borrowers.any(axis=1, keepdims=True), of_others, spreads)
-        return parts * ~borrowed.borrowers + lent, spreads + lent * np.sqrt(n / (n - 1))
+        of_borrowers = np.sum(squares * borrowed.borrowers, axis=(0, 2))[:, None]
+        lent, squares = borrowed.lenders * of_borrowers / n, squares * ~borrowed.borrowers
+        borrows = borrowed.borrowers.any(axis=1, keepdims=True)
+        spreads = np.where(borrows, self._spreads_of_sides(squares), spreads)
+        return squares.sum(axis=0) + lent, spreads + lent * np.sqrt(n / (n - 1))
 
 
 class Survey(SamplingDesign):
