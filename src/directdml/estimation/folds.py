@@ -186,7 +186,9 @@ def draw_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> Folds:
         n = len(pd.unique(rows.tuning_sample.cluster))
         if 1 < n < n_folds and _has_levels_in_clusters(rows.tuning_sample):
             n_folds = n
-        if n < max(n_folds, 2):
+        if n < 2:
+            raise DataError("There are too few clusters for a standard error: only 1.")
+        if n < n_folds:
             raise DataError(f"There are too few clusters for {count(n_folds, 'fold')}: only {n}.")
     if n_folds == 1:
         return UNSPLIT
