@@ -16,9 +16,9 @@ from benchmarks.peers.bart import bart
 
 BART = "BART"
 DESIGNS = HELD_OUT | TUNING
-DRAWS = {"held out": 20, "tuning": 10}
-LARGE_DRAW = 2000
-"""Designs with this many rows get half the draws, since BART is slow on them."""
+DRAWS = {"held out": 16, "tuning": 5}
+LARGE_ROWS, LARGE_DRAWS = 2000, 9
+"""Designs with this many rows get no more than this many draws, since BART is slow on them."""
 
 
 def _one(design: str, method: str, index: int) -> Row:
@@ -34,11 +34,18 @@ def _half(design: str) -> str:
     return "held out" if design in HELD_OUT else "tuning"
 
 
+def _draw_count(design: str, draws: int | None) -> int:
+    count = draws or DRAWS[_half(design)]
+    return min(count, LARGE_DRAWS) if DESIGNS[design].n >= LARGE_ROWS else count
+
+
 def _jobs(draws: int | None) -> list[Job]:
+    """Each round of draws covers every design, so a run that is cut short is still even."""
     return [
         (name, method, index)
-        for name, design in DESIGNS.items()
-        for index in range((draws or DRAWS[_half(name)]) // (2 if design.n >= LARGE_DRAW else 1))
+        for index in range(draws or max(DRAWS.values()))
+        for name in DESIGNS
+        if index < _draw_count(name, draws)
         for method in (OURS, BART)
     ]
 
