@@ -104,7 +104,9 @@ class Candidates:
 
     def widened(self, everyone: Problem) -> Problem:
         """The rows that have an outcome, with the propensity features, which are never shrunk."""
-        everyone = replace(everyone, terms=()).take(everyone.observed)
+        everyone = replace(everyone, terms=())
+        if not everyone.observed.all():
+            everyone = everyone.take(everyone.observed)
         if self.widen is None:
             return everyone
         x = np.vstack([self.widen(block.x) for block in everyone.blocks()])
