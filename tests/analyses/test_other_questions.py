@@ -86,3 +86,35 @@ def test_the_pairs_of_a_factorial_trial_stay_whole_labels_in_every_analysis():
     for numbers in (cate.groups(), result.by("x"), result.projection("x").table()):
         assert list(numbers.index.unique(0)) == arms
     assert result.policy_value((1, 1)).estimate == pytest.approx(result[1, 1].estimate)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """The slope is 1 in the first two years and 3 in the last two. Some outcomes are missing."""
+    rng, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(600), 4)
+    table = pd.DataFrame({"unit": unit, "year": year, "late": year // 2, "x": rng.normal(size=600)})
+    level = rng.normal(size=150)[unit]
+    table["z"] = rng.normal(size=600)
+    table["d"] = 2 + level + table.x + table.z + rng.normal(size=600) / 2
+    y = level + table.x + table.d * (1 + 2 * table.late) + rng.normal(size=600) / 5
+    return table.assign(y=y.mask(rng.random(600) < 0.05), w=rng.uniform(1, 3, 150)[unit])
+
+
+WITHIN = {"covariates": ["x"], "fixed_effects": ["unit", "year"], "cluster": "unit"}
+
+
+def test_a_slope_that_varies_within_fixed_effects_is_that_of_the_interacted_regression(panel):
+    result = dd.estimate(panel, dd.PartiallyLinear("d"), sample_weight="w", **FIXED, **WITHIN)
+    seen = panel.dropna()
+    levels = pd.get_dummies(seen[["unit", "year"]].astype(str))
+    design = np.column_stack([seen.d * (1 - seen.late), seen.d * seen.late, seen.x, levels])
+    root = np.sqrt(seen.w.to_numpy())
+    early, late = np.linalg.lstsq(design.astype(float) * root[:, None], seen.y * root)[0][:2]
+    subgroups = result.subgroups("late").table()
+    np.testing.assert_allclose(subgroups.estimate, [early, late], rtol=1e-6)
+    assert (abs(subgroups.estimate - [1, 3]) < 3 * subgroups.std_error).all()
+    assert subgroups.std_error.max() < 0.02
+    terms = result.projection("late").table().estimate
+    np.testing.assert_allclose(terms, [early, late - early], rtol=1e-6)
+    with pytest.warns(dd.EstimationWarning, match="pulled towards the average"):
+        result.cate(["late"])

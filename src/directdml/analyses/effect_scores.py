@@ -8,15 +8,20 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from directdml.arrays.problem import Problem
+from directdml.arrays.absorption import absorption_of, has_fixed_effects, nests_in
+from directdml.arrays.problem import Array, Problem
+from directdml.errors import Caution, EstimationWarning
 from directdml.estimation.fit import Fit
 from directdml.estimation.folds import Folds, draw_folds
 from directdml.inference.influence import Influence
 from directdml.inference.predictions import Predictions
 from directdml.inference.row_scores import RowScores
+from directdml.spelling import call
 from directdml.study.capabilities import Lacks, RowEffects, require
 
 FOLDS = 5
+LARGE_LEVEL = 50
+"""A row is one part in this many of its level's mean, so the other rows pull it by about 2%."""
 
 
 @runtime_checkable
@@ -86,6 +91,36 @@ def effects_of_arms(fit: Fit) -> list[Effect]:
         no_choice = Lacks("it has no two arms between which a row could be moved")
         require(no_choice, fit.estimand, "policy")
     return effects
+
+
+def needs_interactions(fit: Fit) -> bool:
+    """Whether it is a slope under fixed effects, whose rows' scores are not for their own slopes."""
+    is_absorbed = has_fixed_effects(fit.query.stages[0].rows.layout)
+    return is_absorbed and fit.query.capabilities.interactions is not None
+
+
+def interactions(fit: Fit, basis: Array) -> list[Influence | None]:
+    """The slope in the treatment times each column of the basis, all in one model."""
+    assert fit.query.capabilities.interactions is not None
+    return fit.query.capabilities.interactions(fit.scores(), basis)
+
+
+def small_level_cautions(fit: Fit, columns: Array) -> list[Caution]:
+    """A learnt function of the scores has no such remedy. Its pull fades as the levels grow."""
+    if not needs_interactions(fit):
+        return []
+    codes = absorption_of(fit.query.stages[0].rows.gather()).codes[0]
+    is_constant = all(nests_in(codes, column) for column in columns.T)
+    if is_constant or len(codes) >= LARGE_LEVEL * (codes.max() + 1):
+        return []
+    return [
+        EstimationWarning(
+            "These columns vary within small levels of a fixed effect, so the CATE and its groups "
+            f"are pulled towards the average slope. {call('subgroups')} and {call('projection')} "
+            "allow for that.",
+            code="cate-within-levels",
+        )
+    ]
 
 
 def held_out_folds(fit: Fit) -> Folds:

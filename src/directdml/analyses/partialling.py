@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from directdml.analyses.interactions import partialled_products
 from directdml.arrays.problem import Arm, Array
 from directdml.inference.fitted_leverage import leverage_of_slope, sides_of_slope
 from directdml.inference.influence import Influence
@@ -98,9 +99,25 @@ def _bias_scales(name: str, scores: Scores) -> list[Influence]:
     return [variances.apply(lambda both: np.array([both[0], 1 / both[1]]))]
 
 
+def _interactions(name: str, scores: Scores, basis: Array) -> list[Influence | None]:
+    repeats = [
+        partialled_products(each.outcome, each.treatment, basis) for each in each_repeat(scores)
+    ]
+    slopes: list[Influence | None] = []
+    for pairs in zip(*repeats, strict=True):
+        rows = [slope_scores(*pair, name) for pair in pairs if pair is not None]
+        slopes.append(scores.average(rows).by_mean() if len(rows) == len(pairs) else None)
+    return slopes
+
+
 def slope_capabilities(name: str, is_instrumented: bool) -> Capabilities:
     """What the slope in the treatment called `name` gives to analyses."""
     no_arms = Lacks("a slope compares no arms")
     if is_instrumented:
         return Capabilities(no_arms, RATIO_OF_SCORES, RELIES_ON_INSTRUMENT)
-    return Capabilities(no_arms, partial(_row_slopes, name), partial(_bias_scales, name))
+    return Capabilities(
+        no_arms,
+        partial(_row_slopes, name),
+        partial(_bias_scales, name),
+        partial(_interactions, name),
+    )

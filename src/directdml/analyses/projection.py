@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from directdml.analyses.effect_scores import Effect, effects_of
+from directdml.analyses.effect_scores import Effect, effects_of, interactions, needs_interactions
 from directdml.analyses.features import Features, baseline_column, own_rows, unadjusted_cautions
 from directdml.analyses.support import fewest_by_level, support_cautions
 from directdml.arrays.problem import Array, Problem
@@ -193,6 +193,18 @@ def _support_cautions(basis: Basis, frame: pd.DataFrame, problem: Problem) -> li
     return cautions + support_cautions("The projection's terms {}", basis.labels, rows)
 
 
+def _coefficients(effect: Effect, basis: Basis) -> Influence:
+    if not needs_interactions(effect.fit):
+        return effect.mean([_coefficient_scores(basis.values, rows) for rows in effect.scores()])
+    slopes = interactions(effect.fit, basis.values)
+    if unknown := list(compress(basis.labels, [slope is None for slope in slopes])):
+        raise DataError(
+            f"The fixed effects leave no variation in the treatment for the terms "
+            f"{listing(unknown)}. Leave them out, or merge their levels with others."
+        )
+    return Influence.join([slope for slope in slopes if slope is not None])
+
+
 def _by_arm(effects: list[Effect], each: list[Influence], treatment: Hashable) -> Influence:
     """Several arms' numbers side by side, each labelled by its arm first."""
     if effects[0].arm is None:
@@ -206,10 +218,7 @@ def project(fit: Fit, method: str, basis: Basis) -> tuple[Answer, Description]:
     effects, treatment = effects_of(fit, "A projection", method), fit.stage.functional.treatment
     basis = _within(basis, effects[0].rows.population)
     _require_independent(basis, effects[0].rows.population)
-    of_arms = []
-    for effect in effects:
-        repeats = [_coefficient_scores(basis.values, rows) for rows in effect.scores()]
-        of_arms.append(effect.mean(repeats).labelled(basis.labels, "term"))
+    of_arms = [_coefficients(effect, basis).labelled(basis.labels, "term") for effect in effects]
     coef = _by_arm(effects, of_arms, treatment)
 
     frame, parts = own_rows(fit, basis.columns), {}

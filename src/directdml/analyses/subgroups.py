@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from directdml.analyses import arm_means, subgroup_counts
+from directdml.analyses.effect_scores import interactions, needs_interactions
 from directdml.analyses.grouping import MISSING, Grouping
 from directdml.analyses.support import not_adjusted_for, support_cautions
 from directdml.arrays.problem import Array
@@ -84,6 +85,11 @@ class _Column:
 
 def _in_or_out(group: int, codes: subgroup_counts.Codes) -> subgroup_counts.Codes:
     return codes[0], (codes[1] != group).astype(np.intp)
+
+
+def _is_refitted(fit: Fit) -> bool:
+    """Whether a subgroup's answer takes more than the means of its rows' scores."""
+    return fit.query.capabilities.bind_subgroup is not None or needs_interactions(fit)
 
 
 def _missing(like: Influence) -> Influence:
@@ -198,11 +204,22 @@ class SubgroupAnalysis:
         counted = {k: subgroup_counts.fewest_rows(self.fit, k, groups) for k in set(places)}
         return np.array([counted[place] for place in places])
 
+    def _in_each_group(self, groups: Subgroups, fewest: Array) -> list[_Estimated]:
+        if not needs_interactions(self.fit):
+            return [self._checked(groups, g, fewest[:, g] > 0) for g in range(groups.count)]
+        ((_, codes),) = groups.codes.gather("Subgroups under fixed effects")
+        slopes = interactions(self.fit, 1.0 * (codes[:, None] == np.arange(groups.count)))
+        fixed = (_not_estimable("The fixed effects leave no variation in the treatment."),)
+        return [
+            _Estimated([slope if rows else None], cautions=fixed if rows and slope is None else ())
+            for slope, rows in zip(slopes, fewest[0], strict=True)
+        ]
+
     def _of_column(self, grouping: Grouping) -> _Column:
         groups = grouping.of(self.fit)
         subgroup_counts.require_constant_within_units(self.fit, grouping.column, groups)
         fewest = self._fewest_rows(groups)
-        estimated = [self._checked(groups, g, fewest[:, g] > 0) for g in range(groups.count)]
+        estimated = self._in_each_group(groups, fewest)
         each = [group.numbers[k] for k in range(len(self.picks)) for group in estimated]
         cautions = [group.cautions for group in estimated]
         usable = next((number for number in each if number is not None), None)
@@ -213,8 +230,8 @@ class SubgroupAnalysis:
                 + (causes[0] if causes else "None has rows in every arm or sample.")
             )
         numbers = Influence.join([_missing(usable) if n is None else n for n in each])
-        # A missing number has no rows behind it, and a refitted one counts only some of them.
-        is_refitted = self.fit.query.capabilities.bind_subgroup is not None
+        # A missing number has no rows behind it, and a refitted one does not count its group's.
+        is_refitted = _is_refitted(self.fit)
         sizes = np.resize(subgroup_counts.group_sizes(groups), len(each))
         counts = np.where(np.isnan(numbers.estimate) | is_refitted, sizes, numbers.counts)
         arms = self._arm_table(groups, estimated)
@@ -313,7 +330,7 @@ def _few_clusters_cautions(numbers: Influence) -> list[Caution]:
 def _unadjusted_cautions(fit: Fit, columns: list[Hashable]) -> list[Caution]:
     """A subgroup that is fitted afresh is adjusted within itself, whatever the covariates are."""
     others = not_adjusted_for(fit, columns)
-    if not others or fit.query.capabilities.bind_subgroup is not None:
+    if not others or _is_refitted(fit):
         return []
     is_one = len(others) == 1
     return [

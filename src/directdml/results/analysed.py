@@ -115,7 +115,8 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
     ) -> SubgroupResult:
         """Estimate within the subgroups of some columns, and test whether they differ.
 
-        Nothing is refitted, except for an event study and a dose-response curve.
+        Nothing is refitted, except for an event study, a dose-response curve, and a slope under
+        fixed effects.
 
         Parameters
         ----------

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from directdml.analyses.effect_function import EffectFunction
-from directdml.analyses.effect_scores import Effect, effects_of
+from directdml.analyses.effect_scores import Effect, effects_of, small_level_cautions
 from directdml.analyses.features import Features, encode, new_rows
 from directdml.analyses.ranking import Ranking, RateKind
 from directdml.analyses.support import fewest_by_level, support_cautions
@@ -135,7 +135,8 @@ class CATE:
         self._all_arms = list(self._arms)
         self.columns: list[Hashable] = features.columns
         of_arms = [caution for arm in self._arms.values() for caution in arm.cautions]
-        self.warnings: list[str] = issue([*features.cautions, *of_arms])
+        pulled = small_level_cautions(fit, features.x)
+        self.warnings: list[str] = issue([*features.cautions, *pulled, *of_arms])
 
     def __getitem__(self, arm: Hashable) -> CATE:
         if not self._by_arm:

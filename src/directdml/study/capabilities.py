@@ -123,6 +123,9 @@ class Capabilities:
     bias_scales
         For sensitivity bounds. For each number it gives σ² and then ν²: the residual variance of
         the outcome, and the mean square of the Riesz representer.
+    interactions
+        Under fixed effects a slope's row scores mix the rows of a level. This gives instead the
+        slope in the treatment times each column of a basis, or None where that is not identified.
     subgroup_answer
         A subgroup's answer is usually the question's own map, applied to the subgroup's mean
         scores. This takes its place if that map also reads the rows themselves. If it has the
@@ -135,6 +138,7 @@ class Capabilities:
     arms: Arms | Lacks = NO_ARMS
     row_effects: Callable[[Scores], list[RowEffects]] | Lacks = NO_ROW_EFFECTS
     bias_scales: Callable[[Scores], list[Influence]] | Lacks = NO_BIAS_BOUND
+    interactions: Callable[[Scores, Array], list[Influence | None]] | None = None
     subgroup_answer: Callable[[Scores], Answer] | None = None
     bind_subgroup: Callable[[Study], Query] | None = None
 
