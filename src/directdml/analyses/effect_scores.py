@@ -94,7 +94,7 @@ def effects_of_arms(fit: Fit) -> list[Effect]:
 
 
 def needs_interactions(fit: Fit) -> bool:
-    """Whether it is a slope under fixed effects, whose rows' scores are not for their own slopes."""
+    """Whether it is a slope under fixed effects, whose row scores mix the rows of a level."""
     is_absorbed = has_fixed_effects(fit.query.stages[0].rows.layout)
     return is_absorbed and fit.query.capabilities.interactions is not None
 
