@@ -162,10 +162,13 @@ class PartiallyLinear(OfTreatment[PartiallyLinearResult]):
             declares=slope_capabilities(treatments[0].name, is_instrumented=bool(columns)),
             also_caused=(("outcome", whole),) if model.fills_in_outcomes else (),
         )
-        if not isinstance(self.treatment, list):
-            return query
-        slopes = SeveralSlopes(model.treatments, slope_of)
-        return replace(query, combine=slopes.combine, declares=slopes.capabilities)
+        if isinstance(self.treatment, list):
+            slopes = SeveralSlopes(model.treatments, slope_of)
+            query = replace(query, combine=slopes.combine, declares=slopes.capabilities)
+        if has_fixed_effects(whole) and query.capabilities.interactions is None:
+            # The intercepts mix the rows of a level, so each subgroup needs its own.
+            return replace(query, declares=replace(query.capabilities, bind_subgroup=self.bind))
+        return query
 
 
 def _listed(given: object, what: str) -> list[Hashable]:
