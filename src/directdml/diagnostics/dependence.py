@@ -57,9 +57,12 @@ def _assigned_together(series: pd.Series, treatment: Array, chance: float) -> Ar
 
     `chance` is that of two rows differing in their treatment.
     """
-    start = series.iloc[:FIRST_ROWS]
-    is_measured = start.dtype.kind == "f" and bool((start.dropna() % 1 != 0).any())
-    if is_measured or not all(map(pd.api.types.is_hashable, start.iloc[:5])):
+    first = series.array[:FIRST_ROWS]
+    # A missing value has no fraction, and neither has a label that is stored as a float.
+    is_measured = first.dtype.kind == "f" and bool(
+        (np.abs(np.modf(first.to_numpy(float, na_value=np.nan))[0]) > 0).any()
+    )
+    if is_measured or not all(map(pd.api.types.is_hashable, first[:5])):
         return None
     # More changes than the whole table may have settle the matter, and a pass is saved.
     allowed = RARELY * chance * len(series)
