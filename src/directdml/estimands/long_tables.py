@@ -206,7 +206,7 @@ class LongTable:
         if not adjusted:
             return []
         notice = (
-            f"The covariates {listing(adjusted, 12)} change between a person's rows, and were "
+            f"The values of {listing(adjusted, 12)} change between a person's rows, and were "
             f"taken from the first. {advice}"
         )
         return [DataWarning(notice, code="covariates-from-first-row")]

@@ -214,8 +214,8 @@ class StoredResult(HasWeights):
             return self._live_fit
         if self._imputed:
             raise DataError(
-                "This needs the rows of one table, and a pooled result stands for several. Ask it "
-                "of each imputation's result."
+                "This needs the rows of one table, and a pooled result stands for several. Fit "
+                "each imputed table alone, and ask it of those results."
             )
         raise DataError("This result was loaded from JSON, which holds no rows. Refit for this.")
 

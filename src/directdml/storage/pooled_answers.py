@@ -75,7 +75,7 @@ def _pool(tables: Sequence[Any], declared: Mapping[str, Note]) -> Any:
         return first
     raise DataError(
         f"This analysis cannot be pooled, because it gives a {type(first).__name__} that differs "
-        "between the imputed tables. Ask it of each imputation's result."
+        "between the imputed tables. Fit each imputed table alone, and ask it of those results."
     )
 
 

@@ -114,6 +114,11 @@ class Admitted(NamedTuple):
     notices: list[Caution]
 
 
+def _lack_of(role: str, column: Hashable) -> str:
+    """It completes "12 rows with ...". "No event" would be read as having survived."""
+    return f"a blank {column!r}" if role == "event" else f"no {spoken(role)} {column!r}"
+
+
 def count_rows(
     chunks: Parts[Chunk],
     columns: Columns,
@@ -126,7 +131,7 @@ def count_rows(
     tally = chunks.total(partial(_tally, columns, required, outcome_words))
     kept, weight, left_out, no_outcome, checksum = tally
     (weightless, *by_role), (weightless_targets, *_) = left_out.tolist()
-    reasons = [f"no {spoken(role)} {columns[role]!r}" for role in required]
+    reasons = [_lack_of(role, columns[role]) for role in required]
     lacking = {reason: n for reason, n in zip(reasons, by_role, strict=True) if n}
     causes = ", ".join(f"{n:,} with {reason}" for reason, n in lacking.items())
     if lacking and missing == "raise":

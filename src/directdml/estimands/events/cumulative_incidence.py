@@ -154,7 +154,8 @@ class CumulativeIncidence(OfTreatment[CumulativeIncidenceResult]):
         if not is_quantity(column):
             raise DataError(
                 f"The event column {column.name!r} has the labels {listing(levels.labels, 10)}. "
-                f"Say which of them means no event with {option('censored')}."
+                f"Say which of them means no event with {option('censored')}. If a blank "
+                "does, fill the blanks with a label first."
             )
         notice = DataWarning(
             f"No row of {column.name!r} is 0, so nobody was taken as censored. If another "

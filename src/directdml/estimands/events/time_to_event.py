@@ -26,8 +26,10 @@ from directdml.estimands.events.life_table import LifeTable
 from directdml.estimands.events.time_grids import interval_ends
 from directdml.estimands.grids import as_points
 from directdml.estimands.long_signs import split_follow_up_notices
+from directdml.spelling import option
 from directdml.study.estimand import UNCONFOUNDED, Description, Query
 from directdml.study.study import Study
+from directdml.tables.columns import is_missing
 from directdml.tables.labels import as_typed
 
 MOST_TIMES = 1000
@@ -74,6 +76,20 @@ def _endings_in_words(
     return facts
 
 
+def _refuse_blanks_for_censoring(study: Study, ending: Array) -> None:
+    """Registries leave the event blank for the living. Without them, only the dead would remain."""
+    if study.missing == "drop" or np.any(ending == CENSORED):
+        return
+    given, column = study.given.gather("A time to an event")[0].frame, study.columns["event"]
+    is_blank = is_missing(given[column], study.role_labels["event"].missing)
+    if n_blank := int(np.sum(is_blank & ~is_missing(given[study.columns["outcome"]]))):
+        raise DataError(
+            f"The event column {column!r} is blank in {count(n_blank, 'row')} with a time, and "
+            "marks nobody as censored. If a blank means no event, fill it with the label for "
+            f"that, such as 0. To leave those rows out, use {option('missing', 'drop')}."
+        )
+
+
 def query_curves(
     study: Study,
     contrast: Contrast,
@@ -83,6 +99,7 @@ def query_curves(
     as_survival: bool,
 ) -> Query:
     """`ending` says for each row whether it was censored, had the event, or a competing one."""
+    _refuse_blanks_for_censoring(study, ending)
     base = study.stage(PEOPLE, contrast, outcome=None)
     people = base.rows.gather("A time to an event")
     time = read_times(study.chunk("A time to an event").frame[study.columns["outcome"]])
@@ -114,6 +131,9 @@ def query_curves(
         **description.details,
     }
     facts = tuple(_endings_in_words(compared, details, study.flow.counted))
+    if n_others := len(people) - len(compared.rows):
+        others = f"{n_others:,} are in neither arm, and count only as part of the population"
+        facts += (("Other arms", others),)
     return Query(
         curves.stages(base),
         replace(description, assumptions=ASSUMPTIONS, details=details, facts=facts, curve=True),

@@ -254,6 +254,16 @@ def _had_event(table: LongTable, columns: LongColumns, label: Hashable) -> Array
     return np.asarray(coding(series) == 1)
 
 
+def _refuse_final_status(table: LongTable, column: Hashable, treated_after_event: Array) -> None:
+    """A person's final status on each of their rows would put every event in the first period."""
+    goes_on = treated_after_event[table.rows] & ~table.is_first
+    if goes_on.any() and not table.changes(table.codes(column)).any():
+        raise DataError(
+            f"The event column {column!r} records the event on every row of "
+            f"{table.who(goes_on)[1]}. Record it only from the period in which it happened."
+        )
+
+
 def widen(table: LongTable, columns: LongColumns, policy: object, event: Hashable) -> Widened:
     """Each period's values get a column of their own, such as dose[2]."""
     columns, outcome = columns.as_in(table), table.roles["outcome"]
@@ -267,6 +277,7 @@ def widen(table: LongTable, columns: LongColumns, policy: object, event: Hashabl
     policies, given = grid.by_period(policy, treatment), table.frame[treatment]
     is_treated = ~is_missing(given, missing_spellings([given], policies))
     had_event = _had_event(table, columns, event)
+    _refuse_final_status(table, outcome, had_event & is_treated)
     notices += _untreated_notices(table, treatment, is_treated | had_event)
 
     # A function may read any column, and must then get the period's own values.
