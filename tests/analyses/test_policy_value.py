@@ -41,8 +41,9 @@ def test_every_way_of_giving_a_rule_agrees(log, logged):
     assert logged.policy_value(1).estimate == pytest.approx(logged.estimate)
     words = log.assign(d=log.d.map({0: "no", 1: "yes"}))
     in_words = fit(words, covariates=["x"], riesz=dd.KnownPropensity("p"))
-    value = in_words.policy_value(np.where(log.rule, "yes", "no"))
-    assert value.estimate == pytest.approx(expected)
+    for result in (in_words, logged):
+        value = result.policy_value(np.where(log.rule, "yes", "no"))
+        assert value.estimate == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -97,11 +97,14 @@ def _chances(effects: list[Effect], choices: pd.Series) -> Array:
     codes = [pairs[0][1], *(pair[0] for pair in pairs)]
     arms = Levels.of_arms(effects[0].rows.arms[code].label for code in codes)
     given = arms.codes(choices)
+    if is_one_treatment and (given < 0).any():
+        answers = Levels.of(["no", "yes"]).codes(choices)
+        given = answers if (answers >= 0).all() else given
     if (unknown := given < 0).any():
         allowed = "1 to treat and 0 not to, a chance between them, or " if is_one_treatment else ""
         first = choices[unknown].tolist()[0]
         raise DataError(
-            f"The rule gives {first!r} in {name_rows(choices.index, unknown)}. "
+            f"The rule gives values such as {first!r} in {name_rows(choices.index, unknown)}. "
             f"It must give {allowed}one of the arms {listing(arms.labels, 20)}."
         )
     return 1.0 * (given == np.arange(1, len(codes))[:, None])

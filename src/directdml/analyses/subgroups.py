@@ -25,10 +25,11 @@ from directdml.arrays.problem import Array
 from directdml.diagnostics.checks import FEW_DEGREES, interval_cautions
 from directdml.errors import Caution, DataError, EstimationWarning, listing, reworded
 from directdml.estimation.fit import Fit
+from directdml.inference.few_events import FEW_EVENTS, UNSEEN_EVENTS
 from directdml.inference.influence import Influence
 from directdml.inference.intervals import Estimates
 from directdml.inference.scores import Scores, Subgroups
-from directdml.study.capabilities import Arms
+from directdml.study.capabilities import Arms, has_binary_outcome
 from directdml.study.estimand import Answer
 
 Scale = Literal["difference", "ratio"]
@@ -215,11 +216,32 @@ class SubgroupAnalysis:
             for slope, rows in zip(slopes, fewest[0], strict=True)
         ]
 
+    def _with_risks_checked(self, group: _Estimated, arms: Mapping[Hashable, float]) -> _Estimated:
+        """In a small subgroup, an adjusted risk may come from the other subgroups' model alone."""
+        if "treated_events" not in arms or group.numbers[0] is None:
+            return group
+        if self.scale == "ratio" and min(arms["treated_events"], arms["control_events"]) == 0:
+            no_ratio = _not_estimable(self._why_not(group))
+            return replace(group, numbers=[None], cautions=(*group.cautions, no_ratio))
+        if all(-1e-9 <= risk <= 1 + 1e-9 for risk in group.means):
+            return group
+        outside = EstimationWarning(
+            "An adjusted risk lies outside 0 to 1, as its correction can in few rows. It was not "
+            "cut, so that it stays unbiased. Merge the subgroup with another before reporting it.",
+            code="risk-out-of-range",
+        )
+        return replace(group, cautions=(*group.cautions, outside))
+
     def _of_column(self, grouping: Grouping) -> _Column:
         groups = grouping.of(self.fit)
         subgroup_counts.require_constant_within_units(self.fit, grouping.column, groups)
         fewest = self._fewest_rows(groups)
         estimated = self._in_each_group(groups, fewest)
+        arms = self._arm_table(groups, estimated)
+        estimated = [
+            self._with_risks_checked(*pair)
+            for pair in zip(estimated, arms.to_dict("index").values(), strict=True)
+        ]
         each = [group.numbers[k] for k in range(len(self.picks)) for group in estimated]
         cautions = [group.cautions for group in estimated]
         usable = next((number for number in each if number is not None), None)
@@ -234,7 +256,6 @@ class SubgroupAnalysis:
         is_refitted = _is_refitted(self.fit)
         sizes = np.resize(subgroup_counts.group_sizes(groups), len(each))
         counts = np.where(np.isnan(numbers.estimate) | is_refitted, sizes, numbers.counts)
-        arms = self._arm_table(groups, estimated)
         return _Column(
             grouping, replace(numbers, counts=counts), fewest.min(axis=0), cautions, arms
         )
@@ -255,6 +276,8 @@ class SubgroupAnalysis:
             levels = [f"{level} at {pick.label}" for pick in self.picks for level in levels]
         numbers = Influence.join([each.numbers for each in columns]).labelled(levels, axis)
         estimated = numbers.take(np.flatnonzero(~np.isnan(numbers.estimate)))
+        if any(map(has_binary_outcome, self.fit.query.stages)):
+            estimated = _with_one_caveat(estimated)
         cautions += interval_cautions(estimated) + _few_clusters_cautions(estimated)
         named = [each.grouping.column for each in columns]
         return (*cautions, *_unadjusted_cautions(self.fit, named))
@@ -308,6 +331,15 @@ def _shared_cautions(
         likewise = f" Much the same holds for {listing(others)}." if others else ""
         merged.append(reworded(first, f"For {axis} {listing(same)}: {first}{likewise}"))
     return merged
+
+
+def _with_one_caveat(numbers: Influence) -> Influence:
+    """Caveats about few events differ in their counts, which the table of the arms shows anyway."""
+    if len(frozenset().union(*numbers.caveats)) <= 2:
+        return numbers
+    shared = f"An arm has under {FEW_EVENTS} rows with the event, or without it. {UNSEEN_EVENTS}"
+    caveats = tuple(frozenset([shared] if each else []) for each in numbers.caveats)
+    return replace(numbers, caveats=caveats)
 
 
 def _few_clusters_cautions(numbers: Influence) -> list[Caution]:

@@ -85,7 +85,13 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
         if isinstance(of, str) and of in parts and of not in labels:
             return Pick(part=of)
         if of is not None and not self._is_single:
-            return Pick(labels[cast("ResultSet", self)._place(of)])
+            try:
+                return Pick(labels[cast("ResultSet", self)._place(of)])
+            except KeyError as error:
+                choices = listing([*labels, *parts], 12)
+                raise DataError(
+                    f"{argument('of')} must be one of {choices}; not {of!r}."
+                ) from error
         if of is None and "overall" in parts:
             return Pick(part="overall")
         if of is None and len(labels) == 1:

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 ARMS = ("treated", "control")
 NOT_ESTIMABLE = "not estimable"
+LARGEST_RATIO = 1000
+"""A limit beyond this says only that nothing is known, and its digits would widen the table."""
 
 
 def _one_line(label: object) -> str:
@@ -147,6 +149,9 @@ class SubgroupResult(ResultSet):
         def line(label: str, place: int, numbers: Sequence[float], rows: int) -> forest.Line:
             estimate, low, high = numbers
             text = f"{words.figure(estimate, typical)} ({words.span(low, high, typical)})"
+            if self._log_scale and high > LARGEST_RATIO:
+                shown = words.figure(estimate, typical), words.figure(low, typical)
+                text = f"{shown[0]} ({shown[1]} to > {LARGEST_RATIO:,})"
             right = [NOT_ESTIMABLE if np.isnan(estimate) else text]
             is_overall = place == len(table)
             return forest.Line(
