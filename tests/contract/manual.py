@@ -40,7 +40,8 @@ def table():
     for entry in sorted(entries, key=lambda entry: (type(entry.estimand).__name__, entry.name)):
         kind, reasons = type(entry.estimand).__name__, _reasons(entry)
         is_variant = any(name == kind for name, _ in rows)
-        name = f"`{kind}` {entry.name.removeprefix(kind).strip()}" if is_variant else f"`{kind}`"
+        variant = entry.name.removeprefix(kind).strip().removeprefix("with ")
+        name = f"`{kind}` with {variant}" if is_variant else f"`{kind}`"
         rows.setdefault((kind, reasons), name)
     notes = list(dict.fromkeys(reason for _, reasons in rows for reason in reasons if reason))
     lines = [["Estimand", *HEADINGS.values()], ["---", *[":-:"] * len(HEADINGS)]]
