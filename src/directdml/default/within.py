@@ -1,6 +1,6 @@
 """The automatic learners under fixed effects.
 
-γ blends the default's two ridges and its boosted trees, each fitted by the loss ‖M(Y − γ)‖². α is
+γ blends three ridges and boosted trees, each of which is fitted by the loss ‖M(Y − γ)‖². α is
 linear in the terms that predict the treatment or the outcome within the levels. Taking both sets is
 double selection (Belloni, Chernozhukov and Hansen, 2014): a confounder has to be missed twice.
 """

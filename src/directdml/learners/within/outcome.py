@@ -20,6 +20,7 @@ from directdml.learners.outcome.evidence import evidence_ridge
 from directdml.learners.outcome.model import Regression
 from directdml.learners.outcome.ridges import Ridges
 from directdml.learners.within.design import SHARED, AbsorbedDesign, Design, Features
+from directdml.learners.within.smooth import SmoothTerms
 from directdml.models import constants
 from directdml.models.selection import select
 from directdml.models.terms import Selection, union
@@ -88,17 +89,24 @@ def standardised(features: Features, scaler: Scaler, x: Array) -> Array:
     return scaler(features(x))
 
 
+def _side_by_side(first: Features, second: Features, x: Array) -> Array:
+    return np.hstack([first(x), second(x)])
+
+
 def within_ridges(rows: Problem, seen: Problem, selection: Selection) -> dict[str, Predictor]:
-    """The two fits of `Ridges`, with the same features and penalty groups, set on `seen`."""
+    """The two fits of `Ridges`, with its features and penalties, and one with `SmoothTerms` too."""
     unshrunk = (0,) if seen.schema.dosed else ()
     ridges = Ridges.of(replace(seen, schema=replace(seen.schema, unshrunk=unshrunk)), selection)
-    basis = partial(standardised, ridges.terms, ridges.scaler)
-    design = Design.of(basis, rows, np.flatnonzero(ridges.by_arm >= 0))
+    smooth = SmoothTerms.of(seen, selection.columns)
+    basis = partial(_side_by_side, partial(standardised, ridges.terms, ridges.scaler), smooth)
+    of_shared = np.r_[ridges.shared, smooth.groups + 2 + ridges.shared.max(initial=0)]
+    of_arms = np.r_[ridges.by_arm, np.full(len(smooth.groups), -1)]
+    design = Design.of(basis, rows, np.flatnonzero(of_arms >= 0))
     absorbed = AbsorbedDesign.of(design, rows, absorption_of(rows))
     design, gram = absorbed.design, absorbed.gram_with(rows.y)
-    shared, by_arm = (np.r_[-1, each][design.columns] for each in (ridges.shared, ridges.by_arm))
+    shared, by_arm = (np.r_[-1, each][design.columns] for each in (of_shared, of_arms))
     is_shared = (design.arms == SHARED) | (design.columns == 0)
-    groups = np.where(is_shared, shared, by_arm + 2 + ridges.shared.max(initial=0))
+    groups = np.where(is_shared, shared, by_arm + 2 + of_shared.max(initial=0))
 
     def solved(features: Array) -> Predictor:
         coef = np.zeros((len(gram) - len(design), len(features)))
@@ -108,8 +116,8 @@ def within_ridges(rows: Problem, seen: Problem, selection: Selection) -> dict[st
             coef = evidence_ridge(gram[np.ix_(kept, kept)], groups[features], n_rows)
         return design.take(features).predictor(_shaped(coef, rows))
 
-    linear = np.flatnonzero(design.columns <= ridges.linear.width)
-    return {"ridge": solved(linear), "sparse": solved(np.arange(len(design)))}
+    widths = {"ridge": ridges.linear.width, "sparse": len(ridges.shared), "smooth": len(of_shared)}
+    return {name: solved(np.flatnonzero(design.columns <= width)) for name, width in widths.items()}
 
 
 @dataclass(frozen=True)
