@@ -45,7 +45,7 @@ class Result(Estimate, HasAnalyses[Estimate, Sensitivity]):
     std_error : float
         Its standard error. It is NaN for the plug-in method, which has none.
     sampling_error : float
-        The standard error before any variance is added for remaining bias.
+        The standard error from sampling and the splits alone; `variance_components` has the rest.
     degrees_of_freedom : float
         Of the confidence interval's t distribution. It is infinite where the normal law serves.
     estimand : str
