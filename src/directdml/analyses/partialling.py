@@ -105,7 +105,7 @@ def _interactions(name: str, scores: Scores, basis: Array) -> list[Influence | N
     ]
     slopes: list[Influence | None] = []
     for pairs in zip(*repeats, strict=True):
-        rows = [slope_scores(*pair, name) for pair in pairs if pair is not None]
+        rows = [slope_scores(pair[0], pair[1], name) for pair in pairs if pair is not None]
         slopes.append(scores.average(rows).by_mean() if len(rows) == len(pairs) else None)
     return slopes
 

@@ -67,7 +67,7 @@ class Flags:
         if name in _OTHER_NAMES:
             first = _OTHER_NAMES[name]
         elif name in self.options:
-            first = self.option(Option(name, *call.by_position[:1]))
+            first = self.option(Option(name, call.by_position[0] if call.by_position else NO_VALUE))
         else:
             return f"{call.in_python} (in Python)"
         return self._followed_by(first, call.by_name)

@@ -136,7 +136,8 @@ class Levels:
 
     def sorted(self) -> Levels:
         order = sorted(range(len(self)), key=self.keys.__getitem__)
-        keys, values = (tuple(each[i] for i in order) for each in (self.keys, self.values))
+        keys = tuple(self.keys[i] for i in order)
+        values = tuple(self.values[i] for i in order)
         return Levels(keys, values, self.missing)
 
     @cached_property
