@@ -150,7 +150,8 @@ def _outside_range(arm: Coverage) -> Fault | None:
             f"No overlap on {arm.names(places)}: {shares[places[0]]:.0%} of the target population "
             "has values that occur only where the outcome is missing, so that part of the estimate "
             "is extrapolation.",
-            f"{option('missing', 'drop')} asks only about the rows that have an outcome.",
+            f"Unless they were lost during a regime's follow-up, {option('missing', 'drop')} asks "
+            "only about the rows that have an outcome.",
         )
     return Fault(
         list(arm.columns[places]),
