@@ -95,6 +95,18 @@ def test_the_ratio_after_a_did_is_of_levels():
     assert result.risk_ratio().estimate == pytest.approx(1.2, abs=0.02)
 
 
+def test_edges_that_start_at_the_least_value_hold_it():
+    table = trial({"age": 25 + np.arange(400) % 50, "day": dates(np.arange(400) % 50)}, 1.0)
+    result = fit(table, covariates=["age"])
+    assert result.by("age", bins=[25, 49, 74]).n.tolist() == [200, 200]
+    assert result.by("day", bins=["2021-01-01", "2021-01-25", "2022-01-01"]).n.tolist() == [
+        200,
+        200,
+    ]
+    with pytest.raises(dd.DataError, match="such as 25"):
+        result.by("age", bins=[26, 74])
+
+
 def test_too_many_bins_are_refused_before_any_is_made(result):
     with pytest.raises(dd.DataError, match="at most 50"):
         result.by("a", bins=10**9)

@@ -135,12 +135,27 @@ class Grouping:
         except (TypeError, ValueError) as error:
             raise DataError(f"The bins cannot cut {self.column!r}: {error}") from error
         if (cut.isna() & series.notna()).any():
-            raise DataError(f"The bins do not cover every value of {self.column!r}.")
+            outside = series[cut.isna() & series.notna()].iloc[0]
+            raise DataError(
+                f"The bins do not cover every value of {self.column!r}, such as {outside}."
+            )
         return cut
 
     def __call__(self, part: pd.DataFrame) -> tuple[Array, Array]:
         codes = self.levels.codes(self.cut(part["value"]))
         return part.index.to_numpy(), np.where(codes < 0, len(self.levels), codes)
+
+
+def _with_lowest_edge_closed(bins: Any, distinct: pd.Series) -> object:
+    """A bin lacks its lower edge. But whoever starts the edges at the least value means it too."""
+    if np.ndim(bins) != 1 or not len(bins):
+        return bins
+    values = _cuttable(distinct)
+    try:
+        edges = list(pd.to_datetime(bins) if values.dtype.kind == "M" else bins)
+    except (TypeError, ValueError):
+        return bins  # `Grouping.cut` says what is wrong with them.
+    return [_just_below(edges[0]), *edges[1:]] if edges[0] == values.min() else bins
 
 
 def _bin_count(bins: object) -> int:
@@ -173,7 +188,7 @@ def read_grouping(fits: Sequence[Fit], name: object, bins: BinsOption) -> Groupi
     if bins is not None or (has_many_values and not are_names):
         if not is_quantity(distinct):
             raise DataError(f"Column {column!r} holds labels, so it cannot be cut into bins.")
-        grouping = replace(grouping, edges=bins)
+        grouping = replace(grouping, edges=_with_lowest_edge_closed(bins, distinct))
         if bins is None or np.ndim(bins) == 0:
             count = _bin_count(bins)
             if len(distinct) < 2:
