@@ -142,6 +142,15 @@ def test_a_flag_that_changes_nothing_draws_a_warning(run):
     assert "--categorical names 'year'" in err
 
 
+def test_an_empty_row_keeps_its_place_when_a_policy_is_applied(ask, run):
+    table = TABLE.assign(pain=TABLE.pain + 3 * TABLE.trained * np.sign(TABLE.age))
+    ask(f"{ATE} --outcome pain --policy age --depth 1 --save-policy p.json --folds 2", table)
+    Path("new.csv").write_text("age,sex\n-2,f\n,\n2,m\n")
+    status, _, err = run("apply p.json new.csv -o chosen.csv")
+    assert status == 0 and "missing value in row 2" in err
+    assert pd.read_csv("chosen.csv", index_col="row").treatment[[1, 3]].tolist() == [0, 1]
+
+
 def test_stored_results_make_a_papers_tables(ask, run):
     record = ask(f"{ATE} --outcome pain --cluster state --baseline-table --exclusions")
     assert record["exclusions"] == {} and record["baseline_table"]

@@ -16,10 +16,12 @@ import pandas as pd
 
 import directdml as dd
 from directdml.cli import analyses, inputs, printing
+from directdml.cli.spelling import Flags
 from directdml.compute.partitions import side_by_side
 from directdml.errors import Caution, DataError, inert
 from directdml.files.reading import Reading, read_file
 from directdml.files.writing import as_cell, check_output, is_same_file, protect, write_atomically
+from directdml.spelling import spelled_by
 from directdml.tables.frames import TableLike, find_column
 from directdml.tables.text import show
 
@@ -147,13 +149,15 @@ def apply(arguments: Namespace) -> None:
     policy = dd.Policy.from_json(rules)
     # A new file may hold only those labels that look like numbers, such as 01 without B.
     labels = [str(column) for column in policy._label_columns]
-    data = read_file(arguments.file, Reading(as_text=labels, **inputs.reading(arguments)))
+    how = Reading(as_text=labels, keeps_empty_rows=True, **inputs.reading(arguments))
+    data = inputs.numbered_from_one(read_file(arguments.file, how))
     protect(rules)
     check_output(arguments.output, "CSV")
     choices = [as_cell(show(choice)) for choice in policy.predict(data)]
-    table = pd.DataFrame({"row": np.arange(len(data)) + 1, "treatment": choices})
+    table = pd.DataFrame({"row": data.index, "treatment": choices})
     write_atomically(arguments.output, table.to_csv(index=False, lineterminator="\n").encode())
-    print(policy, flush=True)
+    with spelled_by(Flags(["goal"])):  # The rules were made by `estimate`, which has that flag.
+        print(policy, flush=True)
     print(f"Wrote {inert(arguments.output)}", file=sys.stderr)
 
 

@@ -55,13 +55,17 @@ def _require_dask(why: str) -> None:
         raise DataError(f"{why} needs Dask. Install it with `pip install 'dask[complete]'`.")
 
 
+def numbered_from_one(frame: pd.DataFrame) -> pd.DataFrame:
+    """Messages and outputs count a file's rows as its user does. A stored index becomes columns."""
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    frame = frame.reset_index(named) if named else frame
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
 def table(path: str, arguments: Namespace) -> TableLike:
-    """A folder is read lazily with Dask. A file's rows are numbered from 1, for messages."""
+    """A folder is read lazily with Dask."""
     if not Path(path).is_dir():
-        frame = dd.read_table(path, **reading(arguments))
-        named = [name for name in frame.index.names if name is not None and name not in frame]
-        frame = frame.reset_index(named) if named else frame
-        return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+        return numbered_from_one(dd.read_table(path, **reading(arguments)))
     _require_dask("A folder of Parquet files")
     if unused := ", ".join(map(flag, reading(arguments))):
         notice = f"{path!r} is a folder of Parquet files, so it was read without {unused}."

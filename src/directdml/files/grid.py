@@ -216,6 +216,7 @@ def to_table(
     decimal: str | None,
     date_order: str | None,
     as_text: Collection[str] = (),
+    keeps_empty_rows: bool = False,
 ) -> tuple[pd.DataFrame, list[Caution]]:
     """`cells` holds one Arrow array of strings for each column."""
     names = _names(header, name)
@@ -233,6 +234,8 @@ def to_table(
     keep = filled.any(axis=0) & ~repeats & ~notes
     if not keep.any():
         raise DataError(f"{name!r} has a header and no rows.")
+    if keeps_empty_rows:
+        keep |= ~filled.any(axis=0) & (np.arange(len(keep)) < np.flatnonzero(keep)[-1])
     if notes.any():
         notices.append(
             DataWarning(

@@ -24,7 +24,11 @@ _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb")
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of `read_table`. The columns in `as_text` stay as a text file spells them."""
+    """The options of `read_table`, and two for a table that is scored row by row.
+
+    The columns in `as_text` stay as a text file spells them. With `keeps_empty_rows`, a row of
+    empty cells inside the table is kept, so that the rows after it keep their numbers.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -32,6 +36,7 @@ class Reading:
     date_order: str | None = None
     sheet: str | None = None
     as_text: Collection[str] = ()
+    keeps_empty_rows: bool = False
 
     def unused_notices(self, name: str, used: Collection[str]) -> list[Caution]:
         options = ("encoding", "delimiter", "decimal", "date_order", "sheet")
@@ -69,7 +74,14 @@ def _read(path: Path, how: Reading) -> tuple[pd.DataFrame, list[Caution]]:
         notices += skipped
         notices += how.unused_notices(name, ("encoding", "delimiter", "decimal", "date_order"))
     frame, about_cells = to_table(
-        header, cells, name, delimiter, how.decimal, how.date_order, how.as_text
+        header,
+        cells,
+        name,
+        delimiter,
+        how.decimal,
+        how.date_order,
+        how.as_text,
+        how.keeps_empty_rows,
     )
     return frame, notices + about_cells
 

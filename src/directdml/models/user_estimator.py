@@ -265,7 +265,10 @@ def _with_category_types(schema: Schema, x: Array) -> pd.DataFrame:
         if source in frame and frame[source].dtype.kind == "f":
             # These are a quantity's further columns, such as the indicator of a missing value.
             frame = frame.assign(**{schema.names[j]: x[:, j] for j in columns[1:]})
-    return frame.rename(columns=lambda name: re.sub(r'[\[\]{}":,<]', "_", name))
+    names = pd.Series([re.sub(r'[\[\]{}":,<]', "_", name) for name in frame])
+    # LightGBM turns spaces into underscores, and refuses two columns that then share a name.
+    is_repeated = names.str.replace(" ", "_").duplicated()
+    return frame.set_axis(names.mask(is_repeated, names + "_" + names.index.astype(str)), axis=1)
 
 
 def _frames_for(estimator: Estimator, schema: Schema) -> Callable[[Array], pd.DataFrame] | None:
