@@ -25,6 +25,10 @@ from directdml.spelling import option
 if TYPE_CHECKING:
     from directdml.inference.pooled_estimate import Imputations
 
+ODDS_HAVE_NO_E_VALUE = (
+    "An odds ratio overstates the risk ratio unless the outcome is rare, and so would its E-value. "
+    "Use the risk ratio."
+)
 NEGLIGIBLE = 0.1
 """A mean within this many standard errors of a limit cannot be told from it on the log scale."""
 
@@ -68,6 +72,7 @@ class Estimate:
         self.sampling_error = std_error if sampling_error is None else sampling_error
         self.degrees_of_freedom = degrees_of_freedom
         self._influence, self._ratio, self._of_odds = influence, ratio, False
+        self._no_e_value = ""
         self._imputations: Imputations | None = None
         self._components: dict[str, float] = {}
         self._limits = (-np.inf, np.inf)
@@ -281,7 +286,7 @@ def odds_ratio(treated: Estimate, control: Estimate) -> Estimate:
     3.0
     """
     ratio = _ratio(logit, 1.0, "An odds ratio needs means between 0 and 1", treated, control)
-    ratio._of_odds = True
+    ratio._of_odds, ratio._no_e_value = True, ODDS_HAVE_NO_E_VALUE
     return ratio
 
 

@@ -177,6 +177,7 @@ class ResultSet(HasAnalyses["ResultSet", "dict[Hashable, Sensitivity]"]):
             return estimate
         ratio = exponentiated(estimate)
         ratio._of_odds = self._has("of_odds")
+        ratio._no_e_value = self._contents.notes.get("no_e_value", "")
         return ratio
 
     def _overall(self) -> Estimate | None:
