@@ -123,6 +123,18 @@ def test_a_known_propensity_gives_the_weights_and_the_blocks_the_precision():
     assert result.std_error == pytest.approx(np.sqrt(1 / 100 + 1 / 300), rel=0.2)
 
 
+def test_a_coin_for_each_row_of_a_pair_has_the_within_estimators_standard_error():
+    """Half of the pairs have one arm only. The design's own weights would count them too."""
+    rng, design = np.random.default_rng(0), dd.KnownPropensity(0.5)
+    d = rng.integers(2, size=1000)
+    table = pd.DataFrame({"group": np.arange(1000) // 2, "d": d, "y": d + rng.normal(size=1000)})
+    result = fit(table, dd.ATE("d"), covariates=[], riesz=design, **WITHIN)
+    assert result.std_error == pytest.approx(np.sqrt(2 / 250), rel=0.12)
+    as_covariate = {"covariates": ["group"], "categorical": "group", "fixed_effects": None}
+    listed = fit(table, dd.ATE("d"), riesz=design, regressor="linear", **as_covariate)
+    assert listed.std_error == pytest.approx(np.sqrt(2 / 500), rel=0.12)
+
+
 def test_an_effect_that_follows_the_level_is_averaged_over_the_rows():
     table = groups(np.random.default_rng(0), 6000, 30, curved=False, effect_varies=True)
     table["y"] += 2 * table.d * (table.level - table.level.mean())

@@ -75,6 +75,9 @@ def can_absorb(
     if isinstance(riesz, LinearRiesz) and not basis_is_named(riesz.basis) and not is_asked:
         # The user's own basis may read a category, which must then stay among its columns.
         return False
+    if isinstance(riesz, KnownPropensity) and not is_asked:
+        # The design leaves no confounding, and an intercept for each level would cost precision.
+        return False
     return obstacle is None
 
 

@@ -82,7 +82,6 @@ def _trees_help(models: Models, held_out: Problem) -> bool:
 
 def within_outcome(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Training:
     """One trial decides whether the folds grow trees. A large table's folds reuse its terms."""
-    rows = summarised(rows)
     whole = rows.gather()
     require_few_enough_columns(*whole.x.shape)
     candidates = _Candidates(not whole.has_tiny_step, bool(whole.x.shape[1]) and whole.suits_trees)

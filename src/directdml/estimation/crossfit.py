@@ -21,6 +21,7 @@ from directdml.estimation.absorbed import (
     absorbed_representer,
     absorbed_scorer,
     balancing_gamma,
+    known_within_levels,
 )
 from directdml.estimation.categories import with_level_summaries
 from directdml.estimation.folds import UNSPLIT, Folds, require_trainable
@@ -178,6 +179,8 @@ class CrossFit:
         is_learnt = isinstance(stage.alpha, Learnt | Shared)
         adjusts_alpha = finish is not None and stage.regressed and is_learnt
         if has_fixed_effects(rows.layout):
+            if is_learnt and self._learner_within(("riesz", name)) is None:
+                alpha = known_within_levels(rows.gather(), alpha)
             alpha = balancing_gamma(rows.gather(), gamma, alpha) if adjusts_alpha else alpha
             is_linear = isinstance(self._learners_of(name).regressor, str)
             scorer = absorbed_scorer(gamma, alpha, is_linear and self.folds_of(name).count == 1)

@@ -18,6 +18,7 @@ from directdml.estimation.learners import Learner, Learners, Training, describe,
 from directdml.estimation.nuisance import Models
 from directdml.learners.outcome.external import fit_external
 from directdml.learners.outcome.model import Regression
+from directdml.learners.riesz.known import KnownPropensity
 from directdml.learners.riesz.linear import LinearRiesz
 from directdml.learners.within.design import AbsorbedDesign, Design, Features
 from directdml.learners.within.level_summaries import with_level_summaries
@@ -43,10 +44,6 @@ def _fit_least_squares(rows: Rows, seed: int) -> Models:
     return {"linear": within_least_squares(rows.gather())}
 
 
-def _train_least_squares(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Training:
-    return Training(summarised(rows), _fit_least_squares)
-
-
 def _fit_to(regressor: Estimator, seed: int, rows: Problem) -> Regression:
     return fit_external(regressor, None, Rows.unsampled(rows), seed)
 
@@ -68,11 +65,19 @@ def _fit_regressor(regressor: Estimator, layout: Problem, rows: Rows, seed: int)
     return {"linear": within_least_squares(training), describe(regressor): fitted}
 
 
-def _train_regressor(
-    regressor: Estimator, rows: Rows, bounds: Bounds, rng: np.random.Generator
+def _train_outcome(
+    learners: Learners, rows: Rows, bounds: Bounds, rng: np.random.Generator
 ) -> Training:
-    fit = partial(_fit_regressor, regressor, rows.layout)
-    return Training(summarised(rows), partial(for_each_outcome, fit))
+    # Where the design gives the chance of treatment, a level's share treated is mere chance. A
+    # slope on it would be noise that no weight balances.
+    is_known = isinstance(learners.named_riesz, KnownPropensity)
+    whole = Rows.unsampled(rows.gather()) if is_known else summarised(rows)
+    if learners.regressor is None:
+        return learners.automatic_within["outcome"](whole, bounds, rng)
+    if isinstance(learners.regressor, str):
+        return Training(whole, _fit_least_squares)
+    fit = partial(_fit_regressor, learners.regressor, rows.layout)
+    return Training(whole, partial(for_each_outcome, fit))
 
 
 @dataclass(frozen=True)
@@ -125,12 +130,8 @@ def _train_linear_riesz(
 
 def learner_within(learners: Learners, kind: str) -> Learner | None:
     """What learns γ ("outcome") or α ("riesz") within the levels. A known α needs no such thing."""
-    if kind == "outcome" and isinstance(learners.regressor, str):
-        return _train_least_squares
-    if kind == "outcome" and learners.regressor is not None:
-        return partial(_train_regressor, learners.regressor)
-    if kind == "riesz" and isinstance(learners.named_riesz, LinearRiesz):
+    if kind == "outcome":
+        return partial(_train_outcome, learners)
+    if isinstance(learners.named_riesz, LinearRiesz):
         return partial(_train_linear_riesz, learners.named_riesz)
-    if kind == "riesz" and learners.named_riesz is not None:
-        return None
-    return learners.automatic_within[kind]
+    return learners.automatic_within[kind] if learners.named_riesz is None else None
