@@ -72,6 +72,21 @@ def test_an_odds_ratio_of_a_count_or_a_measurement_is_refused(values):
         result.odds_ratio()
 
 
+def test_a_ratio_that_the_bound_does_not_cover_has_no_e_value():
+    z, noise = np.arange(400) % 2, np.random.default_rng(0).normal(size=400)
+    table = pd.DataFrame({"z": z, "d": z * (np.arange(400) % 5 > 0)})
+    refused = [
+        (dd.ATE("d"), 1, "never negative"),
+        (dd.LATE("d", "z"), 10, "instrument"),
+        (dd.QuantileEffect("d", 0.5), 10, "not means"),
+    ]
+    for question, level, cause in refused:
+        signed = table.assign(y=level + table.d + noise)
+        ratio = dd.estimate(signed, question, covariates=[], **LINEAR).risk_ratio()
+        with pytest.raises(dd.DataError, match=cause):
+            dd.e_value(ratio if isinstance(ratio, dd.Estimate) else ratio[0.5])
+
+
 def test_e_values_are_vanderweele_and_dings():
     """Their example of breastfeeding has a ratio of 3.9, with a lower limit of 1.8."""
     error = np.log(3.9 / 1.8) / 1.959964

@@ -55,6 +55,16 @@ def _arm_names(fit: Fit, arms: Arms, pick: Pick) -> dict[str, str]:
     return {"treated": treated, "control": control}
 
 
+def _values_that_are_not_the_arms(fit: Fit, pick: Pick) -> dict[str, str]:
+    """Headings for the values beside the arms' counts, where they are of other people or worlds."""
+    details = fit.query.description.details
+    if "instrument" in details:
+        return {"treated_value": "compliers if treated", "control_value": "compliers if not"}
+    if "mediators" in details and pick.label != "total":
+        return {f"{'treated' if pick.label == 'direct' else 'control'}_value": "E Y(1, M(0))"}
+    return {}
+
+
 def of_subgroups(
     fit: Fit, pick: Pick, scale: Scale, groupings: Sequence[Grouping], outcome_name: str
 ) -> SubgroupWords:
@@ -66,6 +76,7 @@ def of_subgroups(
         is_risk = arms.are_chances and (scale == "ratio" or not arms.are_survival)
         value = "risk" if is_risk else arms.noun
         names |= _arm_names(fit, arms, pick) | {"estimate": "Difference", "value": value}
+        names |= _values_that_are_not_the_arms(fit, pick)
         axis = f"Difference in the {'risk' if is_risk else arm_value(arms)} of {of_what}"
         if scale == "ratio":
             names["estimate"] = ratio_name(arms).capitalize()

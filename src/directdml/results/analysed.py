@@ -17,7 +17,7 @@ import pandas as pd
 
 from directdml.analyses import arm_means
 from directdml.analyses.arm_means import RatioKind
-from directdml.analyses.e_value import e_value
+from directdml.analyses.e_value import e_value, why_no_e_value
 from directdml.analyses.grouping import BinsOption, read_grouping, read_groupings
 from directdml.analyses.policy_value import GivenRule, value_of_rule
 from directdml.analyses.projection import project, read_bases
@@ -251,21 +251,23 @@ class HasAnalyses(Generic[Value, Bounds], BaseResult):
         fit = self._analysed_fits[0]
         answer = self._from_fit(partial(arm_means.ratio_of_arms, method=self._method, kind=kind))
         arms = arm_means.declared_arms(fit)
-        name = arm_means.ratio_name(arms, kind)
+        name, no_e_value = arm_means.ratio_name(arms, kind), why_no_e_value(fit, kind)
         outcome = analysis_words.outcome(fit, self._outcome_name)
         subject = f"{name} {'of' if arms.are_chances else 'for'} {outcome}, treated over control"
+        notes = {"no_e_value": no_e_value, "of_odds": kind == "odds"}
         ratio = self._in_shape_of_answer(
             answer.numbers,
             subject=subject,
             title=name.capitalize(),
             log_scale=True,
-            notes={"of_odds": True} if kind == "odds" else {},
+            notes={name: note for name, note in notes.items() if note},
             cautions=answer.cautions,
         )
         if isinstance(ratio, Estimate):
-            self._handed_out(ratio)._of_odds = kind == "odds"
+            self._handed_out(ratio)._no_e_value = no_e_value
+            ratio._of_odds = kind == "odds"
             rows = words.named_rows(self._named_by_arm(answer.parts) | {name: ratio})
-            has_e_value = kind == "risk" and arms.are_chances and not np.isnan(ratio.std_error)
+            has_e_value = not no_e_value and arms.are_chances and not np.isnan(ratio.std_error)
             facts = [analysis_words.e_value_fact(e_value(ratio))] if has_e_value else []
             text = words.sentence(subject, ratio)
             self._remember(name.capitalize(), Section(name.capitalize(), rows, text, facts=facts))

@@ -120,8 +120,9 @@ class SubgroupResult(ResultSet):
         arms, names = self._arms, self._note("names")
         if arms.empty:
             return ["Rows"]
+        values = {arm: names.get(f"{arm}_value", f"adj. {names['value']}") for arm in ARMS}
         counts = "events/rows" if "treated_events" in arms else "rows"
-        return [f"{_one_line(names[arm])}\n{counts} (adj. {names['value']})" for arm in ARMS]
+        return [f"{_one_line(names[arm])}\n{counts} ({values[arm]})" for arm in ARMS]
 
     def _arm_cells(self, n_rows: Sequence[int]) -> list[list[str]]:
         """For each subgroup and then the whole table, what stands under `_arm_headings`."""
@@ -161,7 +162,7 @@ class SubgroupResult(ResultSet):
         lines = []
         ends, p_values = table[["estimate", "conf_low", "conf_high"]], self.interaction_p_values
         for (column, places), p in zip(self._places_by_column().items(), p_values, strict=True):
-            tested = ["", words.p_text(p)]
+            tested = ["", NOT_ESTIMABLE if np.isnan(p) else words.p_text(p)]
             lines.append(forest.Line(_one_line(column), (), tested, is_heading=True))
             for k in places:
                 level = _level_text(self._pairs[k][1], k == places[0])

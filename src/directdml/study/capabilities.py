@@ -82,6 +82,8 @@ class Arms:
         Stages that only the means need. They are fitted when the means are first asked for.
     noun
         What one value is called.
+    are_means
+        Whether the values are means of the outcome, as quantiles are not.
     """
 
     means: Callable[[Scores], Sequence[Influence]]
@@ -92,6 +94,7 @@ class Arms:
     events: Callable[[int, Problem], Array] | None = None
     further_stages: tuple[Stage, ...] = ()
     noun: str = "mean"
+    are_means: bool = True
 
     def pair(self, place: int) -> tuple[int, int]:
         return self.pairs[place if len(self.pairs) > 1 else 0]

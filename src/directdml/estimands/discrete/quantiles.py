@@ -111,7 +111,7 @@ class QuantileEffect(OfTreatment[QuantileEffectResult]):
         )
         pair = contrast.treated, contrast.control
         declares = Capabilities(
-            Arms(quantiles.of_arms, STAGE, (pair,), noun="quantile"),
+            Arms(quantiles.of_arms, STAGE, (pair,), noun="quantile", are_means=False),
             Lacks("a difference of quantiles is not an average of the rows' effects"),
             Lacks("the bound is for a mean, and a quantile is not one"),
         )
