@@ -105,5 +105,5 @@ def pool_estimates(estimates: Sequence[Estimate]) -> Estimate:
     pooled = estimate_from(numbers)
     if estimates[0]._ratio:
         pooled = ratio_from_log(pooled)
-        pooled._of_odds = estimates[0]._of_odds
+        pooled._of_odds, pooled._no_e_value = estimates[0]._of_odds, estimates[0]._no_e_value
     return PooledEstimate(pooled, Imputations(tuple(estimates), float(numbers.fraction_missing[0])))
