@@ -1,4 +1,4 @@
-"""Coverage and width under few clusters, two-way clusters, domains and long tails."""
+"""Coverage and width under few clusters, two-way clusters and a survey's domains."""
 
 from __future__ import annotations
 
@@ -69,14 +69,6 @@ def domain(n_strata: int, rng: Generator, fit: Fitter) -> dd.Result:
     return fit(table, dd.ATE("d"), strata="stratum", cluster="unit", sample_weight="w")
 
 
-def no_effect_on_spending(share_treated: float, rng: Generator, fit: Fitter) -> dd.Result:
-    """An A/A test of 10,000 visitors, of whom 3% buy. What they spend is lognormal."""
-    n = 10_000
-    spent = (rng.random(n) < 0.03) * rng.lognormal(3, 1.2, n)
-    table = pd.DataFrame({"d": 1 * (rng.random(n) < share_treated), "y": spent})
-    return fit(table, dd.ATE("d"), covariates=[])
-
-
 LINEAR = ("least squares", "linear, cross-fitted")
 DESIGNS: dict[str, tuple[Callable[[Generator, Fitter], dd.Estimate], tuple[str, ...]]] = {
     "10 clusters, half treated": (partial(assigned_by_cluster, 10, 5), LINEAR),
@@ -88,21 +80,15 @@ DESIGNS: dict[str, tuple[Callable[[Generator, Fitter], dd.Estimate], tuple[str, 
     "two-way, 25 by 25": (partial(two_way, 25, 25), LINEAR[:1]),
     **{f"a domain of {n} strata": (partial(domain, n), LINEAR[:1]) for n in (3, 6)},
 }
-LONG_TAILS = {
-    f"{share:.0%} treated": partial(no_effect_on_spending, share) for share in (0.05, 0.1)
-}
 
 
 def one(design: str, method: str, draw: int) -> Row:
     options = {"outcome": "y", "covariates": ["x"], "random_state": draw, "n_jobs": 1}
     fit = partial(dd.estimate, **options, **LEARNERS[method])
-    study, truth = (
-        (LONG_TAILS[design], 0.0) if design in LONG_TAILS else (DESIGNS[design][0], TRUTH)
-    )
-    answer = study(generator(design, draw), fit)
+    answer = DESIGNS[design][0](generator(design, draw), fit)
     low, high = answer.conf_int()
     return {
-        "error": answer.estimate - truth,
+        "error": answer.estimate - TRUTH,
         "reach": (high - low) / 2,
         "degrees": min(answer.degrees_of_freedom, 1e6),
     }
@@ -124,17 +110,6 @@ def _coverage(design: str, method: str, draws: pd.DataFrame) -> dict[str, object
 
 def run(quick: bool, draws: int = DRAWS) -> None:
     pairs = [(design, method) for design, (_, methods) in DESIGNS.items() for method in methods]
-    tails = [(design, LINEAR[0]) for design in LONG_TAILS]
-    jobs = [(*pair, draw) for draw in range(2 if quick else draws) for pair in pairs + tails]
+    jobs = [(*pair, draw) for draw in range(2 if quick else draws) for pair in pairs]
     table = run_draws("sampling_designs", one, jobs, quick)
     publish("sampling-designs", pd.DataFrame([_coverage(*pair, table) for pair in pairs]), quick)
-    rows = [
-        {
-            "Design": design,
-            "Draws": tests.error.count(),
-            "Significant harm %": percent_with_interval(tests.error < -tests.reach),
-            "Significant gain %": percent_with_interval(tests.error > tests.reach),
-        }
-        for design, tests in table[table.design.isin(LONG_TAILS)].groupby("design")
-    ]
-    publish("long-tails", pd.DataFrame(rows), quick)

@@ -14,11 +14,10 @@ import numpy as np
 
 from directdml.arrays.problem import Array
 from directdml.errors import ConvergenceError
-from directdml.inference import components
+from directdml.inference import components, long_tails
 from directdml.inference.components import Source
 from directdml.inference.few_events import EventKind, noise_of_few_events
 from directdml.inference.influence import Influence, errors_from
-from directdml.inference.long_tails import share_of_pooled_variance
 from directdml.inference.row_scores import RowScores
 from directdml.inference.sampling_design import Variance, design_of, two_way
 from directdml.inference.satterthwaite import WorkingVariance
@@ -129,13 +128,18 @@ def _few_events(summed: Summed, noises: Sums) -> tuple[Array | None, list[frozen
     return noise, caveats
 
 
-def _long_tail(rows: ScoredRows, summed: Summed, observed: Array) -> Array | None:
+def _pooling(rows: ScoredRows, summed: Summed) -> Array:
     """A subgroup may truly vary less than the pool, and a survey keeps its own variance."""
-    scores, totals = summed.example, summed.totals
+    scores = summed.example
     is_binary = scores.trials is not None and scores.is_binary
-    if rows.n_groups > 1 or rows.units.strata is not None or is_binary or len(scores.rows.arms) < 2:
-        return None
-    share = share_of_pooled_variance(totals, observed)
+    is_whole_table = rows.n_groups == 1 and rows.units.strata is None
+    applies = is_whole_table and scores.pools_tails and not is_binary and len(scores.rows.arms) > 1
+    return applies * long_tails.strength_of_pooling(summed.totals)
+
+
+def _long_tail(rows: ScoredRows, summed: Summed, observed: Array) -> Array | None:
+    totals = summed.totals
+    share = _pooling(rows, summed) * long_tails.shortfall(totals, observed)
     if not share.any():
         return None
     weights = rows.summed(lambda s: _with_squares({"weight": s.weight * s.noise}, rows.units))
@@ -186,14 +190,16 @@ def _one_repeat(rows: ScoredRows) -> Influence:
     totals, size = summed.totals, summed.by_unit["population"].sum(axis=1)
     sampling = units.variances(variance.errors)
     added, caveats = _added_errors(rows, summed, variance, sampling)
-    limits = None
+    degrees, limits = variance.degrees, None
+    if units.strata is None:
+        degrees = long_tails.degrees_with_skew(degrees, totals, _pooling(rows, summed))
     if "low" in totals:
         limits = np.round(np.column_stack([totals["low"], totals["high"]]) / size[:, None], 12)
     return Influence(
         estimates=((totals["value"] + totals.get("offset", 0.0)) / size)[None],
         errors=(variance.errors / size[:, None])[None],
         added={source: (errors / size[:, None])[None] for source, errors in added.items()},
-        degrees_of_freedom=variance.degrees,
+        degrees_of_freedom=degrees,
         working=_working_variance(variance, totals, sampling, size),
         counts=totals["rows"].astype(int),
         caveats=tuple(caveats),

@@ -33,6 +33,8 @@ class RowScores:
         The number of each row's side of the comparison, if that is not its arm.
     lenders
         Gives the residuals that a side of one cluster borrows, if not the other side's.
+    pools_tails
+        False for numbers that will be averaged, whose allowances for a long tail would add up.
     limits
         The least and the greatest `value` that a row can be expected to have.
     offset
@@ -61,6 +63,7 @@ class RowScores:
     leverage_term: Array | None = None
     sides: Array | None = None
     lenders: Callable[[], RowScores] | None = None
+    pools_tails: bool = True
     limits: tuple[Array, Array] | None = None
     offset: Array | None = None
     trials: Array | None = None

@@ -16,7 +16,6 @@ from directdml.arrays.problem import Array
 from directdml.inference.borrowing import Borrowed, borrowed_by_clusters, borrowed_by_rows, is_alone
 from directdml.inference.components import Source
 from directdml.inference.leverage import inflation
-from directdml.inference.long_tails import degrees_with_skew
 from directdml.inference.population_weights import relative_variances
 from directdml.inference.row_scores import RowScores
 from directdml.inference.satterthwaite import AMPLE_DEGREES, degrees_of
@@ -109,7 +108,7 @@ class IndependentRows(SamplingDesign):
 
     def variance(self, deviations: Array, summed: Summed) -> Variance:
         errors = deviations + summed.by_unit.get("leverage", 0.0)
-        degrees = degrees_with_skew(self._welch(summed.totals), summed.totals)
+        degrees = self._welch(summed.totals)
         return _with_single_rows(_in_one_column(errors, degrees), self.rows, summed)
 
     @staticmethod
@@ -153,7 +152,7 @@ class Clusters(SamplingDesign):
         parts = squares.sum(axis=0)
         if borrowed is not None:
             parts, spreads = self._with_lenders(squares, spreads, borrowed)
-        degrees = degrees_with_skew(degrees_of(parts, spreads), summed.totals)
+        degrees = degrees_of(parts, spreads)
         degrees = np.where(_rests_on_one_unit(summed, borrowed), 0.0, degrees)
         return Variance(errors, degrees, parts, spreads, borrowed.errors if borrowed else {})
 

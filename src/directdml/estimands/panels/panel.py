@@ -199,7 +199,7 @@ class Panel(Adoption):
 
     def _finished(self, scores: RowScores, changes: Array, cells: Comparisons) -> RowScores:
         """In a panel, the event that may be rare is a change."""
-        scores = replace(scores, lenders=partial(self._lenders, cells))
+        scores = replace(scores, lenders=partial(self._lenders, cells), pools_tails=False)
         if self.events is None:
             return scores
         return self.events.counted_in(scores, changes != 0, FEW_CHANGES_CAVEAT)

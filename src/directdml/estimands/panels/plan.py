@@ -12,7 +12,7 @@ from directdml.arrays.problem import Array
 from directdml.errors import Caution, EstimationWarning, listing
 from directdml.estimands.panels.adoption import TINY, Adoption, effective_size
 from directdml.estimands.panels.timing import Comparisons
-from directdml.inference.components import LONG_TAIL, SINGLE_CLUSTER, SINGLE_ROW, Source
+from directdml.inference.components import SINGLE_CLUSTER, SINGLE_ROW, Source
 from directdml.inference.event_study import CohortCells
 from directdml.inference.influence import Influence
 from directdml.inference.satterthwaite import AMPLE_DEGREES
@@ -41,12 +41,9 @@ def _borrowed(parts: list[Influence]) -> dict[Source, sparse.csr_array]:
     return borrowed
 
 
-def _for_averaging(part: Influence) -> Influence:
-    """Cells without what they borrow, which is kept apart, and with no floor for a long tail.
-
-    An average of many cells is not skewed as each of them is, and their floors would add up.
-    """
-    apart = (SINGLE_CLUSTER, SINGLE_ROW, LONG_TAIL)
+def _without_borrowed(part: Influence) -> Influence:
+    """Cells without what they borrow, which is kept apart."""
+    apart = (SINGLE_CLUSTER, SINGLE_ROW)
     return replace(part, added={s: each for s, each in part.added.items() if s.name not in apart})
 
 
@@ -144,7 +141,7 @@ class Plan:
     def _cohort_cells(self, scores: Scores) -> CohortCells:
         design, parts = self.design, list(self._effects(scores))
         groups, size_of, cohort_size_of = self._groups()
-        borrowed, parts = _borrowed(parts), list(map(_for_averaging, parts))
+        borrowed, parts = _borrowed(parts), list(map(_without_borrowed, parts))
         both = design.joined([*parts, design.shares(scores, groups)])
         if both.degrees_of_freedom.min() >= AMPLE_DEGREES:
             both = replace(both, working=both.working.in_one_column())

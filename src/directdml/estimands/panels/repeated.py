@@ -110,7 +110,9 @@ class CrossSections(Adoption):
     def _mean(self, scores: Scores, repeats: list[RowScores], cell: Comparisons) -> Influence:
         rows, lenders = repeats[0].rows, partial(self._lenders, cell)
         counted = rows.arm == TREATED_AFTER
-        repeats = [replace(each, counted=counted, lenders=lenders) for each in repeats]
+        repeats = [
+            replace(each, counted=counted, lenders=lenders, pools_tails=False) for each in repeats
+        ]
         if (events := self.events) is not None:
             happened = rows.y != events.low
             repeats = [events.counted_in(each, happened, FEW_EVENTS_CAVEAT) for each in repeats]
