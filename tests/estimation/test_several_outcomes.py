@@ -74,6 +74,18 @@ def test_with_no_covariates_lifts_and_ratios_are_those_of_tea_tasting(table):
     )
 
 
+def test_the_skews_of_two_equal_arms_cancel_in_a_lift():
+    rng = np.random.default_rng(0)
+    spend = (rng.random(4000) < 0.05) * rng.lognormal(size=4000)
+    data = pd.DataFrame({"d": [0, 1] * 2000, "spend": spend, "visits": 1 + rng.poisson(2, 4000)})
+    result = dd.estimate(data, dd.ATE("d"), outcome=["spend", dd.Ratio("spend", "visits")])
+    metrics = {"spend": tt.Mean("spend"), "spend/visits": tt.RatioOfMeans("spend", "visits")}
+    for name, peer in tt.Experiment(metrics, variant="d").analyze(data).items():
+        ends = peer.rel_effect_size_ci_lower, peer.rel_effect_size_ci_upper
+        assert result.lift[name].conf_int() == pytest.approx(ends, rel=0.01)
+    assert "spend (lift)" in dd.results_table([result.lift]).to_frame().index
+
+
 def test_a_row_that_lacks_either_part_of_a_ratio_lacks_both(table):
     data = table.assign(clicks=table.clicks.mask((table.visits == 2) & (table.g % 2 == 0)))
     result = dd.estimate(data, dd.ATE("d"), outcome=RATE, covariates=[])

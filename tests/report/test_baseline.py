@@ -74,6 +74,13 @@ def test_many_levels_take_two_lines_and_dates_stay_dates(untidy, result):
     assert untidy.joined[untidy.d == 1].mean().date().isoformat() in str(table)
 
 
+def test_codes_are_counted_and_not_averaged(untidy):
+    data = untidy.assign(sex=1 + untidy.smokes, postcode=[f"0{k % 3}100" for k in range(400)])
+    frame = linear(data, covariates=[]).baseline_table(["sex", "postcode"]).to_frame()
+    counts = frame.filter(like="count").sum(axis=1)
+    assert counts[["sex: 2", "postcode: 01100"]].tolist() == [untidy.smokes.sum(), 133]
+
+
 def test_a_stored_result_has_the_columns_that_were_asked_for(result, tmp_path):
     asked = result.baseline_table(["b", "region"])
     loaded = dd.Result.from_json(result.to_json())

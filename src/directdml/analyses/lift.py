@@ -12,7 +12,7 @@ from directdml.inference.influence import Influence
 from directdml.study.capabilities import Arms
 
 
-def lifts(treated: Influence, control: Influence) -> Influence:
+def lifts(treated: Influence, control: Influence, effects: Influence) -> Influence:
     """Each treated mean over its control mean, less one, by the delta method.
 
     The slopes are taken at the means as they are reported. A control mean of zero gives NaN.
@@ -26,7 +26,9 @@ def lifts(treated: Influence, control: Influence) -> Influence:
     slopes = np.hstack([np.diag(has_lift / bottom), np.diag(has_lift * -top / bottom**2)])
     values = top / bottom - 1 + (both.estimates - both.estimate) @ slopes.T
     relative = both.moved(np.where(has_lift, values, np.nan), slopes)
-    degrees = np.where(has_lift, relative.degrees_of_freedom, 0.0)
+    # A skewed outcome lowers each mean's degrees of freedom. The two skews largely cancel in a
+    # comparison, so a lift takes those of the effect.
+    degrees = np.where(has_lift, effects.degrees_of_freedom, 0.0)
     return replace(relative, degrees_of_freedom=degrees).labelled(control.labels, *control.axis)
 
 
@@ -36,4 +38,4 @@ def control_means_and_lifts(fit: Fit, method: str) -> dict[str, Influence]:
     if not isinstance(arms, Arms):
         return {}
     treated, control = arms.means(fit.scores(method))
-    return {"control_means": control, "lift": lifts(treated, control)}
+    return {"control_means": control, "lift": lifts(treated, control, fit.answer(method).numbers)}

@@ -21,7 +21,7 @@ from directdml.inference.influence import Influence, combine
 from directdml.inference.scores import Scores
 from directdml.study.capabilities import Arms, Capabilities, Lacks
 from directdml.study.estimand import Answer, Description, Query
-from directdml.study.outcomes import Ratio
+from directdml.study.outcomes import Ratio, columns_in
 from directdml.study.stage import Stage
 from directdml.study.study import Study
 
@@ -38,7 +38,7 @@ SEVERAL_METHOD = (
 STEP_DOWN_METHOD = (
     "The p-values were adjusted for multiplicity by the step-down method of Romano and Wolf (2005)."
 )
-OF_A_RATE = Lacks("a rate is a ratio of two means, and no row has a score for a ratio")
+OF_A_RATE = Lacks("its outcome here is a Ratio of two means, and no row has a score for a ratio")
 ONE_AT_A_TIME = Lacks("it has several outcomes, each of which has a result of its own in `fits`")
 
 
@@ -111,7 +111,17 @@ class _Rates:
         rates = self.each(scores)
         if len(rates) == 1:
             return Answer(rates[0])
-        return Answer(combine(np.subtract, *rates).labelled(rates[0].labels, *rates[0].axis))
+        effect = combine(np.subtract, *rates).labelled(rates[0].labels, *rates[0].axis)
+        # The two arms' skews largely cancel, as they do in the effect on either column.
+        degrees = [
+            _on_own_stages(
+                prefix, query, partial(_own_answer, query), scores
+            ).numbers.degrees_of_freedom
+            for prefix, query in (("", self.numerator), (DENOMINATOR, self.denominator))
+        ]
+        # A constant column has no error, and so no say.
+        of_denominator = np.where(degrees[1] > 0, degrees[1], np.inf)
+        return Answer(replace(effect, degrees_of_freedom=np.minimum(degrees[0], of_denominator)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +131,11 @@ class _RatioFit(Fit):
 
     def unadjusted(self) -> Fit:
         return ratio_of(self.ratio, *(fit.unadjusted() for fit in self.columns))
+
+
+def _unit_facts(ratio: Ratio, study: Study) -> list[tuple[str, str]]:
+    durations = [str(name) for name in columns_in(ratio) if study.head[name].dtype.kind == "m"]
+    return [("Counted in days", ", ".join(durations))] if durations else []
 
 
 def ratio_of(ratio: Ratio, numerator: Fit, denominator: Fit) -> Fit:
@@ -133,6 +148,7 @@ def ratio_of(ratio: Ratio, numerator: Fit, denominator: Fit) -> Fit:
     description = replace(
         described,
         details={**described.details, **details},
+        facts=(*described.facts, *_unit_facts(ratio, numerator.study)),
         method=f"{described.method} {RATE_METHOD.format(ratio)}".strip(),
     )
     arms = numerator.query.capabilities.arms

@@ -92,11 +92,10 @@ def _open(
     request: Request, data: TableLike, outcomes: Sequence[Hashable]
 ) -> tuple[Study, Estimand[Any], list[Hashable]]:
     """The study of all the outcomes, its estimand, and the outcomes in the table's own spelling."""
-    names = list(dict.fromkeys(name for outcome in outcomes for name in columns_in(outcome)))
-    roles = outcome_roles(names)
+    roles = outcome_roles(outcomes)
     optional = () if request.missing == "raise" else tuple(roles)
     whole, estimand = request.open(data, roles, optional)
-    column = dict(zip(names, (whole.columns[role] for role in roles), strict=True))
+    column = {name: whole.columns[role] for role, name in roles.items()}
     for role, taken in whole.columns.items():
         if role not in roles and taken in column.values():
             raise DataError(f"Column {taken!r} cannot be both an outcome and the {spoken(role)}.")
@@ -265,7 +264,11 @@ def _description(fits: Mapping[Hashable, Fit], named: Sequence[Any]) -> Descript
     }
     # A ratio adds a sentence to the method, which must not be lost.
     method = max((fit.query.description.method for fit in fits.values()), key=len)
-    return replace(described, subject=subject, details=details, method=method)
+    facts = described.facts
+    if len({fit.study.n_rows - fit.study.n_missing_outcomes for fit in fits.values()}) > 1:
+        label = next(label for label, fit in fits.items() if fit is main)
+        facts = (("Diagnostics", f"those of {label}, the outcome that most rows have"), *facts)
+    return replace(described, subject=subject, details=details, method=method, facts=facts)
 
 
 def estimate_several(request: Request, data: TableLike, outcomes: Sequence[Any]) -> Any:

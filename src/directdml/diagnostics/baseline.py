@@ -26,7 +26,7 @@ from directdml.tables.labels import Levels
 MOST_LISTED_LEVELS = 20
 """A category with more levels would fill the page, so only its commonest has a line."""
 INDEX = ["variable", "level", "kind"]
-"""The kind of a line is "size", "number", "date", "indicator", "level" or "missing"."""
+"""The kind of a line is "size", "number", "date", "duration", "indicator", "level" or "missing"."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def _in_natural_order(values: list[Hashable], dtype: object) -> list[Hashable]:
 
 
 def _variable(column: Hashable, summary: Summary) -> Variable:
-    reader = summary.reader(column)
+    reader = None if summary.holds_padded_codes else summary.reader(column)
     if reader is None:
         assert summary.counts is not None
         levels = Levels.of(_in_natural_order(list(summary.counts.index), summary.dtype))
@@ -115,12 +115,16 @@ def _variable(column: Hashable, summary: Summary) -> Variable:
         rows = np.bincount(codes[codes >= 0], summary.counts.to_numpy()[codes >= 0])
         return _Category(column, levels, (int(rows.argmax()),))
     numbers = summary.as_numbers(reader)
+    if numbers.few == (1, 2) and summary.counts is None:
+        # Ones and twos are nearly always the codes of two labels, such as a sex.
+        return _Category(column, Levels.of([1, 2]), (0, 1))
     if numbers.few and set(numbers.few) <= {0, 1}:
         return _Number(column, reader, 0.0, "indicator")
     is_date = reader.day_first is not None or getattr(summary.dtype, "kind", "") == "M"
     is_date |= isinstance(summary.dtype, pd.PeriodDtype)
     centre = numbers.total / max(1, numbers.rows - numbers.missing)
-    return _Number(column, reader, centre, "date" if is_date else "number")
+    kind = "duration" if getattr(summary.dtype, "kind", "") == "m" else "number"
+    return _Number(column, reader, centre, "date" if is_date else kind)
 
 
 def _sums(variables: Sequence[Variable], pair: tuple[Chunk, Memberships]) -> tuple[Array, ...]:
@@ -161,7 +165,7 @@ def _largest_difference(means: Array, variances: Array) -> float:
 def _line(names: Sequence[str], sums: Array, centre: float, kind: str) -> dict[str, float]:
     """The figures of one line, from its sums: (four sums, three weightings × groups)."""
     total, squared_weights, first, second = sums.reshape(4, 3, len(names))
-    is_quantity = kind in ("number", "date")
+    is_quantity = kind in ("number", "date", "duration")
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = first / total
         variance = second / total - mean**2

@@ -16,6 +16,7 @@ import numpy as np
 from directdml.arrays.problem import Array, Problem
 from directdml.compute.parts import InMemory, Parts
 from directdml.diagnostics.weights import StageWeights, main_weights
+from directdml.errors import count
 from directdml.inference.predictions import Predictions
 from directdml.tables.chunks import Chunk
 from directdml.tables.columns import factorize
@@ -204,6 +205,11 @@ def compared_groups(stages: list[StageWeights], row_groups: Array | None = None)
     names = [_arm_name(main, arm) for arm in arms]
     if len(arms) > 1:
         rows = with_their_rows(main, partial(by_arm, arms, has_target))
-        return ComparedGroups((*names, *(["target"] if has_target else [])), rows)
+        others = [a for a, arm in enumerate(layout.arms) if a not in arms and not arm.is_target]
+        note = ""
+        if others:
+            n_others = count(int(main.rows.sizes[others].sum()), "row")
+            note = f"The study also has {n_others} in other arms, which are not shown."
+        return ComparedGroups((*names, *(["target"] if has_target else [])), rows, note)
     rows = with_their_rows(main, _beside_population)
     return ComparedGroups((names[0], "target" if has_target else "everyone"), rows)

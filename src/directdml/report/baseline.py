@@ -29,9 +29,10 @@ def _cell(line: Mapping[str, float], kind: str, group: str, weighted: str, decim
     if kind == "date":
         day = str(np.datetime64(math.floor(mean), "D"))
         return day if math.isnan(sd) else f"{day} ({sd:,.0f} days)"
-    if kind == "number":
-        spread = NONE if math.isnan(sd) else f"{sd:,.{decimals}f}"
-        return f"{mean:z,.{decimals}f} ({spread})"
+    if kind in ("number", "duration"):
+        # Four digits take no comma, because they may be a year.
+        spec = f"z{',' if abs(mean) >= 1e4 else ''}.{decimals}f"
+        return f"{mean:{spec}} ({NONE if math.isnan(sd) else format(sd, spec)})"
     return f"{mean:z.1%}" if weighted else f"{line[f'{group} count']:,.0f} ({mean:.1%})"
 
 
@@ -75,6 +76,7 @@ def text_table(
         figures.index[2:], figures.iloc[2:].to_dict("records"), strict=True
     ):
         name, cells = labels.get(variable, variable), _cells(line, kind, groups, halves)
+        name += {"duration": " (days)", "indicator": " (yes)"}.get(kind, "")
         if kind == "level" and variable != last:
             rows.append([name, *[""] * len(cells)])
         if kind in ("level", "missing"):

@@ -23,6 +23,8 @@ _BALANCE_HEADINGS = {
     "ks_before": "KS before",
     "ks_after": "KS after",
 }
+BALANCED = 0.1
+"""The usual bound on a standardised difference (Austin, 2009)."""
 BANDS = "A confidence interval is for one number. The simultaneous band covers all at once."
 
 
@@ -60,6 +62,12 @@ def balance(table: pd.DataFrame) -> Section:
         "Differences in means are in standard deviations, and under 0.1 is usually counted as "
         "balanced. KS is the largest distance between the two distribution functions."
     )
+    is_apart = table["smd_after"].abs() > BALANCED
+    if names := list(dict.fromkeys(map(str, table.index.get_level_values(-1)[is_apart]))):
+        text += (
+            f" After weighting, the groups still differ by over 0.1 in {words.listed(names, 6)}. "
+            "Adjusting for such a difference rests on the outcome model."
+        )
     return Section("Balance", rows, text)
 
 

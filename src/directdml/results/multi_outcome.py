@@ -180,12 +180,19 @@ class MultiOutcomeResult(ResultSet):
     def _headline(self) -> str:
         if not self._is_tested or self.table()["p_value"].isna().all():
             return super()._headline()
-        adjusted, subject = self.adjusted_p_values(), words.closed(self._contents.wording.subject)
-        clear = [words.label_text(label) for label in adjusted.index[adjusted < 0.05]]
-        which = words.joined(clear) if len(clear) <= 4 else count(len(clear), "outcome")
+        effects, findings = self.table()["estimate"][self.adjusted_p_values() < 0.05], []
+        for side, labels in (
+            ("above", effects.index[effects > 0]),
+            ("below", effects.index[effects < 0]),
+        ):
+            names = [words.label_text(label) for label in labels]
+            if names:
+                which = words.joined(names) if len(names) <= 4 else count(len(names), "outcome")
+                findings.append(f"{side} zero for {which}")
+        verdict = ", and ".join(findings) or "different from zero for none of them"
         return (
-            f"The {subject} is significant at the 5% level for {which or 'none of them'}, once "
-            "the number of tests is allowed for."
+            "At the 5% level, and allowing for the number of tests, the "
+            f"{self._contents.wording.subject} is {verdict}."
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -218,15 +225,17 @@ class MultiOutcomeResult(ResultSet):
         -------
         pandas.DataFrame
             The columns of `ResultSet.to_frame`, the ``adjusted_p_value``, and where there are arms,
-            the ``control_mean``, the ``lift``, ``lift_low`` and ``lift_high``.
+            the ``control_mean``, the ``lift``, ``lift_low`` and ``lift_high``. A lift is NaN where
+            the control mean is not clearly above zero.
         """
         frame = super().to_frame().assign(outcome=list(self))
         frame["adjusted_p_value"] = self.adjusted_p_values().to_numpy()
         control_means, lifts = self._arm_tables
         if control_means is not None and lifts is not None:
             frame["control_mean"] = control_means["estimate"].to_numpy()
-            ends = lifts[["estimate", "conf_low", "conf_high"]].to_numpy()
-            frame[["lift", "lift_low", "lift_high"]] = ends
+            ends = lifts[["estimate", "conf_low", "conf_high"]]
+            clear = ends.where(scorecard.has_clear_lift(control_means, lifts), axis=0)
+            frame[["lift", "lift_low", "lift_high"]] = clear.to_numpy()
         return frame
 
     def to_latex(self, path: str | Path | None = None) -> str:

@@ -15,7 +15,7 @@ from directdml.report.journal import Naming, Origin
 from directdml.report.markup import TextTable
 from directdml.results.base import BaseResult
 from directdml.results.baseline import checked_labels
-from directdml.results.multi_outcome import MultiOutcomeResult
+from directdml.results.multi_outcome import Lifts, MultiOutcomeResult
 from directdml.results.printed import PrintedTable
 from directdml.results.result_set import ResultSet
 from directdml.spelling import argument
@@ -36,6 +36,7 @@ class _Row(NamedTuple):
     axis: str
     label: Any
     is_ratio: bool
+    is_lift: bool = False
 
     def name(self, naming: Naming) -> str:
         if self.label is None:
@@ -48,6 +49,8 @@ class _Row(NamedTuple):
             text = words.label_text(self.label)
         if self.axis and self.axis not in ("outcome", "treatment", "column, level"):
             text = f"{naming.labels.get(self.axis, words.sentence_case(self.axis))} = {text}"
+        if self.is_lift:
+            return f"{text} (lift)"
         return f"{text} (ratio)" if self.is_ratio else text
 
 
@@ -55,7 +58,8 @@ def _estimates(result: Tabulated) -> dict[_Row, Estimate]:
     if not isinstance(result, ResultSet):
         return {_Row("", None, result._ratio): result}
     axis = ", ".join(map(str, result._estimates.axis))
-    rows = {_Row(axis, label, result._log_scale): result[label] for label in result}
+    is_lift = isinstance(result, Lifts)
+    rows = {_Row(axis, label, result._log_scale, is_lift): result[label] for label in result}
     if (overall := result._overall()) is not None:
         rows[_Row("", result._overall_name, result._log_scale)] = overall
     return rows

@@ -45,7 +45,7 @@ class Ratio:
     Each arm's rate is its adjusted mean of the numerator over its adjusted mean of the denominator,
     and the effect is the difference between the rates. A row that lacks either column lacks the
     outcome. The result's `means` are the rates, and its `risk_ratio` is the rate ratio. Its
-    `fitted` values are those of the numerator.
+    `fitted` values are those of the numerator. A column of durations counts in days.
 
     Parameters
     ----------
@@ -247,8 +247,16 @@ def has_event_label(study: Study, column: Hashable) -> bool:
     return len(levels) == 2 and bool(levels.codes_of([study.event])[0] >= 0)
 
 
-def outcome_roles(columns: Sequence[Hashable]) -> dict[str, Hashable]:
-    return {f"outcome {k}": column for k, column in enumerate(columns, 1)}
+def outcome_roles(outcomes: Sequence[Hashable]) -> dict[str, Hashable]:
+    """A role for each column, in the words of its first use."""
+    role_of: dict[Hashable, str] = {}
+    for k, outcome in enumerate(outcomes, 1):
+        if isinstance(outcome, Ratio):
+            role_of.setdefault(outcome.numerator, f"numerator of outcome {k}")
+            role_of.setdefault(outcome.denominator, f"denominator of outcome {k}")
+        else:
+            role_of.setdefault(outcome, f"outcome {k}")
+    return {role: column for column, role in role_of.items()}
 
 
 def studies_of(
