@@ -31,9 +31,6 @@ from directdml.models import constants
 from directdml.models.terms import Selection
 from directdml.models.wide import require_few_enough_columns
 
-MOST_TRAINING_ROWS = 2 * constants.TRAINING_ROWS
-"""The learners' errors enter only as a product, so a sample of whole levels is enough."""
-
 
 def _and_interactions(interactions: Selection, x: Array) -> Array:
     """Trees also see the interactions found so far, which they could not find one cut at a time."""
@@ -52,7 +49,7 @@ class _Candidates:
         return self.fit(rows.gather(), seed)[0]
 
     def fit(self, rows: Problem, seed: int) -> tuple[Models, Selection]:
-        training = sample_of_levels(_with_outcomes(rows), MOST_TRAINING_ROWS)
+        training = sample_of_levels(_with_outcomes(rows), constants.TRAINING_ROWS)
         seen = sample_of_levels(training, TUNING_ROWS)
         selection = self.selection or within_selection(seen, self.steps)
         fits = within_ridges(training, seen, selection)
@@ -85,7 +82,7 @@ def within_outcome(rows: Rows, bounds: Bounds, rng: np.random.Generator) -> Trai
     whole = rows.gather()
     require_few_enough_columns(*whole.x.shape)
     candidates = _Candidates(not whole.has_tiny_step, bool(whole.x.shape[1]) and whole.suits_trees)
-    sample = sample_of_levels(_with_outcomes(whole), MOST_TRAINING_ROWS)
+    sample = sample_of_levels(_with_outcomes(whole), constants.TRAINING_ROWS)
     masks = holdouts(sample, constants.TRIAL_FOLDS, rng)
     if not masks:
         return Training(rows, candidates)
@@ -153,7 +150,7 @@ def _riesz_features(seen: Problem, steps: bool) -> Features:
 
 
 def _fit_riesz(rows: Rows, seed: int) -> Models:
-    # α has several times as many features as γ, and is balanced on every row afterwards.
+    # A sample of whole levels is enough, since α is balanced on every row afterwards.
     sample = sample_of_levels(rows.gather(), constants.TRAINING_ROWS)
     seen = sample_of_levels(_with_outcomes(sample), TUNING_ROWS)
     # Weights balance a term at every point, and a step in the dose has no derivative to balance.

@@ -19,6 +19,8 @@ SHARED = -1
 """In place of an arm, this marks a feature that has one slope in every arm."""
 ROUNDING = 1e-18
 """A feature that keeps less than this share of its sum of squares was absorbed whole."""
+ABSORBED_AT_ONCE = 32
+"""Features are absorbed in place, this many at a time, so that no second design is held."""
 COLLINEAR = 1e-10
 """A feature is redundant if the earlier ones leave less than this share of it."""
 
@@ -116,8 +118,9 @@ class AbsorbedDesign:
     def of(design: Design, rows: Problem, absorb: Absorption) -> AbsorbedDesign:
         values = design.at(rows.x, rows.arm)
         squares = np.einsum("ij,ij->j", values, values) * absorb.weight.mean()
-        if len(design):
-            values -= absorb.intercepts(values)
+        for start in range(0, len(design), ABSORBED_AT_ONCE):
+            block = values[:, start : start + ABSORBED_AT_ONCE]
+            block -= absorb.intercepts(block)
         gram = absorb.weighted(values).T @ values
         every = AbsorbedDesign(design, np.arange(len(design)), values, gram, absorb)
         return every.take(np.flatnonzero(gram.diagonal() > ROUNDING * squares))
