@@ -14,6 +14,7 @@ from directdml.spelling import argument, option
 from directdml.study.estimand import UNCONFOUNDED, Query
 from directdml.study.fixed_effects import treatment_of, varies_in_level
 from directdml.study.groupings import TIMES
+from directdml.study.randomisation import RANDOMISED
 
 MATERIAL_SHARE = 0.06
 """The share of the population that may rest on extrapolation, as in the checks of overlap."""
@@ -138,6 +139,8 @@ def unlearnt_indicator_cautions(rows: Problem) -> list[Caution]:
 
 
 def _assumptions(usual: tuple[str, ...]) -> tuple[str, ...]:
+    if RANDOMISED in usual:
+        return usual
     unconfounded = (
         "No unmeasured confounding: every common cause of treatment and outcome is a covariate, "
         "or is constant within the levels of a fixed effect."
