@@ -30,8 +30,8 @@ FEW_COEFFICIENTS_A_ROW = 0.02
 """Up to here the textbook sandwich is within 1% of HC2, and is kept as it is."""
 FEW_COEFFICIENTS_A_CLUSTER = 0.005
 """Up to here CR2 would move a standard error by a quarter of a percent, so it is not worked out."""
-SMALL_LEVERAGE = 0.01
-"""Below this, (1 − h)^(−1/2) is 1 + h/2 to four decimals."""
+SMALL_LEVERAGE = 0.05
+"""Below this, (1 − h)^(−1/2) is 1 + h/2 + 3h²/8 to four decimals."""
 MOST_LEVERAGE = 0.99
 """A learner other than least squares leaves a residual even here, which must not be blown up."""
 MOST_INDICATORS, MOST_INDICATOR_CELLS = 200, 2_000_000
@@ -130,8 +130,13 @@ def _sums(codes: Array, n: int, columns: Array) -> Array:
 
 def _adjusted_for_regressors(a: Array, basis: Array, cluster: Array, n: int) -> Array:
     """(I − Q_g·Q_g')^(−1/2)·a_g in each cluster. The work grows only in proportion to its rows."""
-    projections = _sums(cluster, n, basis * a[:, None])
-    adjusted = a + np.einsum("ij,ij->i", basis, projections[cluster]) / 2
+
+    def projected(values: Array) -> Array:
+        sums = _sums(cluster, n, basis * values[:, None])
+        return np.asarray(np.einsum("ij,ij->i", basis, sums[cluster]))
+
+    once = projected(a)
+    adjusted = a + once / 2 + 3 / 8 * projected(once)
     leverage = np.bincount(cluster, np.einsum("ij,ij->i", basis, basis), n)
     heavy = np.flatnonzero(leverage[cluster] > SMALL_LEVERAGE)
     heavy = heavy[np.argsort(cluster[heavy], kind="stable")]
