@@ -11,7 +11,7 @@ from benchmarks.designs import public
 from benchmarks.designs.real_covariates import REAL
 from benchmarks.designs.simulated import DESIGNS, HARD
 from benchmarks.harness.stored import OURS, folder
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.summaries import rmse as _rmse
 from benchmarks.harness.tables import DOCS, publish
 
@@ -22,7 +22,7 @@ def _with_errors(draws: pd.DataFrame) -> pd.DataFrame:
 
 
 def _coverage(draws: pd.DataFrame) -> str:
-    return percent(draws.covered)
+    return percent_with_interval(draws.covered)
 
 
 def _paired(draws: pd.DataFrame) -> pd.Series:

@@ -15,7 +15,7 @@ import directdml as dd
 from benchmarks.designs import public
 from benchmarks.designs.questions import coin, confounders
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 from benchmarks.peers.average_effects import learners
 
@@ -191,7 +191,10 @@ def run(quick: bool, data: Path | None = None) -> None:
     }
     rows = [
         {"Effect": name}
-        | {heading: percent(own[column].dropna()) for column, heading in headings.items()}
+        | {
+            heading: percent_with_interval(own[column].dropna())
+            for column, heading in headings.items()
+        }
         for name in COVERAGE_DESIGNS
         for own in [draws[draws.design == f"coverage/{name}"]]
     ]

@@ -7,7 +7,7 @@ import pandas as pd
 import directdml as dd
 from benchmarks.designs.stores import QUESTIONS, last_number, stores
 from benchmarks.harness.stored import run_draws, statistical_cautions
-from benchmarks.harness.summaries import percent, rmse
+from benchmarks.harness.summaries import percent_with_interval, rmse
 from benchmarks.harness.tables import publish
 
 DRAWS = 20
@@ -34,7 +34,7 @@ def run(quick: bool, draws: int = DRAWS) -> None:
             "Bias": f"{fits.error.mean():.3f} ± {fits.error.sem():.3f}",
             "RMSE": f"{rmse(fits.error):.3f}",
             "Mean standard error": f"{fits.std_error.mean():.3f}",
-            "Coverage": percent(fits.error.abs() < 1.96 * fits.std_error),
+            "Coverage": percent_with_interval(fits.error.abs() < 1.96 * fits.std_error),
             "A caution names the column": f"{fits.named.mean():.0%}",
         }
         for (shape, name), fits in run_draws("categories", one, jobs, quick).groupby(

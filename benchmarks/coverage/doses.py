@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 import directdml as dd
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent, rmse
+from benchmarks.harness.summaries import percent_with_interval, rmse
 from benchmarks.harness.tables import publish
 
 N, DRAWS = 1000, 200
@@ -86,7 +86,7 @@ def report(draws: pd.DataFrame, quick: bool) -> None:
                 "Failed": here.error.isna().sum(),
                 "Pointwise %": f"{100 * here.covered.mean():.1f}",
                 "At the worst dose %": f"{100 * worst:.1f}" if is_curve else "",
-                "Band %": percent(here.jointly) if is_curve else "",
+                "Band %": percent_with_interval(here.jointly) if is_curve else "",
                 "RMSE": f"{rmse(here.error):.3f}",
                 "Cautioned %": f"{100 * (here.caution != '').mean():.0f}",
             }

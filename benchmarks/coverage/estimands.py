@@ -10,7 +10,7 @@ import pandas as pd
 import directdml as dd
 from benchmarks.designs.questions import QUESTIONS
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 from benchmarks.peers.rivals import RIVALS
 
@@ -65,7 +65,7 @@ def report(draws: pd.DataFrame, quick: bool) -> None:
         ours, about = here[here.method == OURS], {"Estimand": name, "Design": shape}
         if ours.empty:
             continue
-        band = percent(ours.jointly) if ours.jointly.notna().any() else ""
+        band = percent_with_interval(ours.jointly) if ours.jointly.notna().any() else ""
         counts = {"Draws": ours.square.count(), "Failed": ours.square.isna().sum()}
         coverage.append(
             about | counts | {"Pointwise %": f"{100 * ours.covered.mean():.1f}", "Band %": band}
@@ -92,7 +92,7 @@ def report(draws: pd.DataFrame, quick: bool) -> None:
             "Draws": ours.square.count(),
             "Failed": ours.square.isna().sum(),
             "Pointwise %": f"{100 * ours.covered.mean():.1f}",
-            "Band %": percent(ours.jointly.dropna()),
+            "Band %": percent_with_interval(ours.jointly.dropna()),
         }
     )
     publish("estimands-coverage", pd.DataFrame(coverage), quick)

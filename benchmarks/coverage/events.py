@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 import directdml as dd
 from benchmarks.designs.questions import HUGE, TIMES, Generator, Question, X, coin, confounders
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 
 DRAWS, ROWS, PERIODS = 200, 1000, 3
@@ -120,7 +120,7 @@ def report(draws: pd.DataFrame, quick: bool) -> None:
                 "Draws": ours.square.count(),
                 "Failed": ours.square.isna().sum(),
                 "Pointwise %": f"{100 * ours.covered.mean():.1f}",
-                "Band %": percent(ours.jointly),
+                "Band %": percent_with_interval(ours.jointly),
                 "RMSE": f"{error:.3f}",
                 f"Over {RIVAL}": f"{error / rival_error:.2f}" if len(rival) else "",
             }

@@ -11,7 +11,7 @@ from scipy.special import softmax
 import directdml as dd
 from benchmarks.designs.questions import confounders
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 from benchmarks.peers.average_effects import learners
 
@@ -76,8 +76,8 @@ def _summary(design: str, draws: pd.DataFrame) -> Row:
         "Draws": ours.square.count(),
         "Failed": ours.square.isna().sum(),
         "Pointwise %": f"{100 * ours.covered.mean():.1f}",
-        "Band %": percent(ours.jointly),
-        "Pairs' band %": percent(ours.pairs),
+        "Band %": percent_with_interval(ours.jointly),
+        "Pairs' band %": percent_with_interval(ours.pairs),
         "Our RMSE": f"{ours.square.mean() ** 0.5:.3f}",
         "Over DoubleML's": "; ".join(f"{kind} {ratio:.2f}" for kind, ratio in ratios.items()),
     }

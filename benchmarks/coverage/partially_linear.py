@@ -10,7 +10,7 @@ import pandas as pd
 import directdml as dd
 from benchmarks.designs.questions import X, confounders
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent, rmse
+from benchmarks.harness.summaries import percent_with_interval, rmse
 from benchmarks.harness.tables import publish
 from benchmarks.peers.average_effects import learners
 
@@ -86,8 +86,10 @@ def report(draws: pd.DataFrame, quick: bool) -> None:
                 "Design": shape,
                 "Draws": ours.error.count(),
                 "Failed": ours.error.isna().sum(),
-                "Coverage %": percent(ours.covered),
-                "Robust interval %": percent(ours.robust) if INSTRUMENTS[name] else "",
+                "Coverage %": percent_with_interval(ours.covered),
+                "Robust interval %": percent_with_interval(ours.robust)
+                if INSTRUMENTS[name]
+                else "",
                 "Our RMSE": f"{rmse(ours.error):.3f}",
                 "Over DoubleML's": "; ".join(f"{kind} {r:.2f}" for kind, r in ratios.items()),
             }

@@ -10,7 +10,7 @@ import directdml as dd
 from benchmarks.designs.populations import MANY_LEVELS, Population, Study
 from benchmarks.designs.study_questions import PERIODS, QUESTIONS, Question
 from benchmarks.harness.stored import OURS, Row, run_draws
-from benchmarks.harness.summaries import percent
+from benchmarks.harness.summaries import percent_with_interval
 from benchmarks.harness.tables import publish
 
 STUDIES = 16 * len(QUESTIONS)
@@ -112,9 +112,9 @@ def _line(kind: str, studies: pd.DataFrame) -> Row:
         "Refused": int(studies.refused.notna().sum()),
         "Other errors": int(studies.failed.notna().sum()),
         "With a caution": len(answered) - len(calm),
-        "Coverage with no caution, %": percent(calm.covered) if len(calm) else "",
+        "Coverage with no caution, %": percent_with_interval(calm.covered) if len(calm) else "",
         "Of those, missed by over 3 standard errors": int((calm.miss > 3).sum()),
-        "Coverage of all, %": percent(answered.covered) if len(answered) else "",
+        "Coverage of all, %": percent_with_interval(answered.covered) if len(answered) else "",
     }
 
 

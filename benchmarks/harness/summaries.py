@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binomtest
-
-
-def percent(flags: pd.Series) -> str:
-    """A share with its Monte Carlo standard error."""
-    share = flags.astype(float).mean()
-    return f"{100 * share:.1f} ± {100 * (share * (1 - share) / flags.count()) ** 0.5:.1f}"
+from scipy.stats import norm
 
 
 def wilson(flags: pd.Series) -> tuple[float, float]:
-    """Wilson's 95% interval for a share, which is sound even where no draw missed."""
-    flags = pd.Series(flags).dropna().astype(bool)
-    low, high = binomtest(int(flags.sum()), len(flags)).proportion_ci(method="wilson")
-    return float(low), float(high)
+    """Wilson's 95% interval for a share, which is sound even where no draw missed.
+
+    A draw with several intervals may give the share of them that covered. It counts as one draw.
+    """
+    flags = pd.Series(flags).dropna().astype(float)
+    share, pseudo_share = flags.mean(), norm.ppf(0.975) ** 2 / len(flags)
+    centre = (share + pseudo_share / 2) / (1 + pseudo_share)
+    reach = np.sqrt(pseudo_share * (share * (1 - share) + pseudo_share / 4)) / (1 + pseudo_share)
+    return max(float(centre - reach), 0.0), min(float(centre + reach), 1.0)
 
 
 def percent_with_interval(flags: pd.Series) -> str:
