@@ -81,3 +81,19 @@ def test_a_switch_removes_its_candidate_until_the_block_ends():
     with following(Recipe(ridge=False)):
         assert ("outcome", "ridge") not in candidates()
     assert ("outcome", "ridge") in candidates()
+
+
+def equal_confounders(count):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 600))
+    index = x[:, :count].sum(axis=1) / np.sqrt(count)
+    d = rng.random(300) < expit(index)
+    return pd.DataFrame(x).assign(d=d, y=d + index + rng.normal(size=300))
+
+
+@pytest.mark.filterwarnings("ignore::directdml.Caution")
+@pytest.mark.parametrize(("count", "is_cautioned"), [(2, False), (20, True)])
+def test_many_weak_confounders_among_too_many_columns_are_cautioned(count, is_cautioned):
+    result = dd.estimate(equal_confounders(count), dd.ATE("d"), outcome="y")
+    assert ("diffuse-confounding" in [text.code for text in result.warnings]) == is_cautioned
+    assert (abs(result.estimate - 1) > 2 * result.std_error) == is_cautioned

@@ -128,6 +128,7 @@ def finish(
     )
     scorer = partial(_predictions, gamma.values, rows.remember(steps))
     cautions = remainder.leftover_cautions(_as_one(leading, scorer(sample)))
+    cautions += remainder.diffuse_confounding_cautions(final, simplest)
     return Finished(scorer, capping.moved_share(free, limits), tuple(cautions))
 
 

@@ -136,3 +136,36 @@ def leftover_cautions(predictions: Predictions) -> list[Caution]:
             code="residual-bias",
         )
     ]
+
+
+def diffuse_confounding_cautions(blend: Predictions, simplest: Predictions) -> list[Caution]:
+    """With more columns than rows, a few strong confounders can be found, and many weak cannot.
+
+    A ridge then learns only a part of their effect, so the adjustment that it makes is only a part
+    of what is due. The signs are a clear adjustment, and a blend not far ahead of the ridge.
+    """
+    problem, seen = blend.problem, blend.problem.observed
+    n_rows, n_columns = int(seen.sum()), problem.x.shape[1]
+    if n_columns <= n_rows or not problem.learnt or problem.schema.dosed:
+        return []
+    squares, of_ridge = (problem.mean(each.residual**2) for each in (blend, simplest))
+    if squares < constants.SPARSE_ERROR_SHARE * of_ridge:
+        return []
+    sums, totals = (
+        np.bincount(problem.arm[seen], values[seen], len(problem.arms))
+        for values in (problem.weight * problem.y, problem.weight)
+    )
+    arm_means = sums / np.where(totals > 0, totals, 1)
+    adjustment = blend.score - problem.functional(arm_means[problem.point_arms])
+    size = abs(problem.mean(adjustment))
+    if size <= constants.CLEAR_ADJUSTMENT * _standard_error(problem, blend.score):
+        return []
+    return [
+        EstimationWarning(
+            f"The covariates make {n_columns:,} columns for {n_rows:,} rows, and no few of them "
+            f"explain the outcome. Adjusting for them moved the estimate by {size:.2g}. If many "
+            "weak confounders are at work, as much bias again may remain, which the confidence "
+            "interval does not allow for. Keep the covariates that you have reason to suspect.",
+            code="diffuse-confounding",
+        )
+    ]

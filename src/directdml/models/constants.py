@@ -231,3 +231,10 @@ LEFTOVER_TERMS = 3
 """Terms in that search, which is as many as a caution can usefully name."""
 LEFTOVER_EVIDENCE = 3.0
 """Standard errors of imbalance that draw the caution, since the terms were picked by the data."""
+SPARSE_ERROR_SHARE = 2 / 3
+"""A blend with under this share of the ridge's squared error has found a few strong predictors.
+
+In simulations at 300 rows and 1,000 columns, two confounders left 0.5 to 0.6, and ten 0.7 to 0.8.
+"""
+CLEAR_ADJUSTMENT = 1.0
+"""In standard errors. Chance imbalance seldom calls for so much, and as much again would matter."""
