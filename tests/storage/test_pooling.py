@@ -9,7 +9,7 @@ from scipy import stats
 
 import directdml as dd
 from directdml.inference.imputations import rubins_rules
-from directdml.inference.intervals import Estimates
+from directdml.inference.intervals import EstimateVector
 from directdml.storage.notes import Note, pointwise_steps
 from directdml.storage.pooling import each_once
 
@@ -135,7 +135,7 @@ def test_the_pooled_joint_test_keeps_its_size_with_three_tables():
         # Half of the information is missing, and each table is a draw from the posterior.
         estimates = np.sqrt(2) * rng.normal(size=6) + rng.normal(size=(3, 6))
         pooled = rubins_rules(
-            [Estimates((*"abcdef",), (), e, ones, ones, np.inf * ones, ones, np.eye(6))
+            [EstimateVector((*"abcdef",), (), e, ones, ones, np.inf * ones, ones, np.eye(6))
              for e in estimates]
         )  # fmt: skip
         pooled_p.append(pooled.joint_p_value())

@@ -27,7 +27,7 @@ from directdml.errors import Caution, DataError, EstimationWarning, listing, rew
 from directdml.estimation.fit import Fit
 from directdml.inference.few_events import FEW_EVENTS, UNSEEN_EVENTS
 from directdml.inference.influence import Influence
-from directdml.inference.intervals import Estimates
+from directdml.inference.intervals import EstimateVector
 from directdml.inference.scores import Scores, Subgroups
 from directdml.study.capabilities import Arms, has_binary_outcome
 from directdml.study.estimand import Answer
@@ -375,7 +375,7 @@ def _unadjusted_cautions(fit: Fit, columns: list[Hashable]) -> list[Caution]:
     ]
 
 
-def interaction_p_value(levels: Estimates) -> float:
+def interaction_p_value(levels: EstimateVector) -> float:
     """Wald's test that one column's subgroups, labelled by column and level, have one effect."""
     has_level = [cast("tuple[Hashable, ...]", label)[1] != MISSING for label in levels.labels]
     tested = np.flatnonzero((levels.std_error > 0) & has_level)

@@ -14,7 +14,7 @@ from directdml.errors import DataError
 from directdml.inference.components import OTHER, SAMPLING
 from directdml.inference.influence import Influence, combine
 from directdml.inference.intervals import (
-    Estimates,
+    EstimateVector,
     check_level,
     confidence_interval,
     quantile,
@@ -130,7 +130,7 @@ class Estimate:
 
 
 def estimate_from(
-    figures: Estimates | Influence, place: int = 0, influence: Influence | None = None
+    figures: EstimateVector | Influence, place: int = 0, influence: Influence | None = None
 ) -> Estimate:
     """One of several figures. With their influence, the delta method takes it."""
     estimate = Estimate(
@@ -290,7 +290,7 @@ def odds_ratio(treated: Estimate, control: Estimate) -> Estimate:
     return ratio
 
 
-def fieller_interval(figures: Estimates, level: float) -> tuple[float, float]:
+def fieller_interval(figures: EstimateVector, level: float) -> tuple[float, float]:
     """The θ at which numerator − θ·denominator is not significant, or an interval round them.
 
     If the denominator is not itself significant they are unbounded, and may have a hole.

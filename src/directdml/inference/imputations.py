@@ -18,13 +18,13 @@ from scipy.special import fdtrc
 from directdml.arrays.problem import Array
 from directdml.inference.components import IMPUTATIONS
 from directdml.inference.influence import STEP, Influence
-from directdml.inference.intervals import DEGREES_FOR_WALD, Estimates
+from directdml.inference.intervals import DEGREES_FOR_WALD, EstimateVector
 
-Numbers = Influence | Estimates
+Numbers = Influence | EstimateVector
 """Estimates with their influence values, or without them if they were loaded or pooled."""
 
 
-def summarised(numbers: Numbers) -> Estimates:
+def summarised(numbers: Numbers) -> EstimateVector:
     return numbers.summarise() if isinstance(numbers, Influence) else numbers
 
 
@@ -58,7 +58,7 @@ def missing_information(share: Array, n_tables: float) -> Array:
     return np.asarray(share + (1 - share) * 2 * share**2 / (n_tables - 1 + 3 * share**2))
 
 
-def _with_covariance(numbers: Estimates, covariance: Array) -> Estimates:
+def _with_covariance(numbers: EstimateVector, covariance: Array) -> EstimateVector:
     scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     std_error = np.sqrt(covariance.diagonal())
     return replace(numbers, std_error=std_error, correlation=covariance / np.outer(scale, scale))
@@ -78,7 +78,7 @@ def _widest(limits: Sequence[Array | None]) -> Array | None:
     return np.column_stack([known[:, :, 0].min(axis=0), known[:, :, 1].max(axis=0)])
 
 
-def _within(tables: Sequence[Estimates]) -> Estimates:
+def _within(tables: Sequence[EstimateVector]) -> EstimateVector:
     """The mean estimates, with the covariance Ū that they would have if nothing were missing."""
     components = [table.variance_components for table in tables]
     means = replace(
@@ -98,16 +98,18 @@ def _within(tables: Sequence[Estimates]) -> Estimates:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PooledEstimates(Estimates):
+class PooledVector(EstimateVector):
     """Pooled numbers, with each of the `tables`' own, and their mean covariance in `within`."""
 
     tables: tuple[Numbers, ...]
-    within: Estimates
+    within: EstimateVector
 
     @staticmethod
-    def of(total: Estimates, within: Estimates, tables: Sequence[Numbers]) -> PooledEstimates:
-        pooled = {field.name: getattr(total, field.name) for field in fields(Estimates)}
-        return PooledEstimates(**pooled, tables=tuple(tables), within=within)
+    def of(
+        total: EstimateVector, within: EstimateVector, tables: Sequence[Numbers]
+    ) -> PooledVector:
+        pooled = {field.name: getattr(total, field.name) for field in fields(EstimateVector)}
+        return PooledVector(**pooled, tables=tuple(tables), within=within)
 
     @property
     def fraction_missing(self) -> Array:
@@ -117,29 +119,31 @@ class PooledEstimates(Estimates):
     def __len__(self) -> int:
         return len(self.labels)
 
-    def summarise(self) -> PooledEstimates:
+    def summarise(self) -> PooledVector:
         """The same without each table's influence values."""
         return replace(self, tables=tuple(map(summarised, self.tables)))
 
-    def labelled(self, labels: Iterable[Hashable], *axis: str) -> PooledEstimates:
+    def labelled(self, labels: Iterable[Hashable], *axis: str) -> PooledVector:
         names = tuple(labels)
         return self.in_each_table(lambda table: replace(table, labels=names, axis=axis))
 
-    def apply(self, function: Callable[[Array], Array]) -> PooledEstimates:
+    def apply(self, function: Callable[[Array], Array]) -> PooledVector:
         """A smooth function from these numbers to others, taken in each table."""
         return self.in_each_table(lambda table: _applied(table, function))
 
-    def in_each_table(self, function: Callable[[Numbers], Numbers]) -> PooledEstimates:
+    def in_each_table(self, function: Callable[[Numbers], Numbers]) -> PooledVector:
         return rubins_rules([function(table) for table in self.tables])
 
-    def take(self, which: Sequence[int] | Array) -> PooledEstimates:
-        total = Estimates(**{field.name: getattr(self, field.name) for field in fields(Estimates)})
+    def take(self, which: Sequence[int] | Array) -> PooledVector:
+        total = EstimateVector(
+            **{field.name: getattr(self, field.name) for field in fields(EstimateVector)}
+        )
         tables = [table.take(which) for table in self.tables]
-        return PooledEstimates.of(total.take(which), self.within.take(which), tables)
+        return PooledVector.of(total.take(which), self.within.take(which), tables)
 
     def linear(
         self, matrix: Array, labels: Sequence[Hashable] | None = None, *axis: str
-    ) -> PooledEstimates:
+    ) -> PooledVector:
         names = (None,) * len(matrix) if labels is None else tuple(labels)
         return self.in_each_table(
             lambda table: replace(table.linear(matrix), labels=names, axis=axis)
@@ -158,7 +162,7 @@ class PooledEstimates(Estimates):
         within, n_tables = known.within, len(self.tables)
         too_few_units = within.degrees_of_freedom.min() < DEGREES_FOR_WALD * len(within.labels)
         if too_few_units or not (within.std_error > 0).all():
-            return Estimates.joint_p_value(known)
+            return EstimateVector.joint_p_value(known)
         values, vectors = np.linalg.eigh(within.correlation)
         real = values > 1e-9 * values.max()
         whiten = vectors[:, real] / np.sqrt(values[real]) / within.std_error[:, None]
@@ -179,7 +183,7 @@ class PooledEstimates(Estimates):
         return float(fdtrc(rank, degrees, statistic * left / complete))
 
 
-def rubins_rules(tables: Sequence[Numbers]) -> PooledEstimates:
+def rubins_rules(tables: Sequence[Numbers]) -> PooledVector:
     """Pool the same numbers from each table, with Barnard and Rubin's degrees of freedom."""
     within, between = _within([summarised(table) for table in tables]), _between(tables)
     total = _with_covariance(within, within.covariance + between)
@@ -190,4 +194,4 @@ def rubins_rules(tables: Sequence[Numbers]) -> PooledEstimates:
         components={**within.components, IMPUTATIONS: between.diagonal()},
         degrees_of_freedom=_barnard_rubin(share, len(tables) - 1, within.degrees_of_freedom),
     )
-    return PooledEstimates.of(total, within, tables)
+    return PooledVector.of(total, within, tables)

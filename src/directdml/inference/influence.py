@@ -13,7 +13,7 @@ from directdml.arrays.problem import Array, Values
 from directdml.errors import DataError
 from directdml.inference import natural_limits
 from directdml.inference.components import SAMPLE_SPLITS, SAMPLING, Source
-from directdml.inference.intervals import Estimates
+from directdml.inference.intervals import EstimateVector
 from directdml.inference.satterthwaite import AMPLE_DEGREES, WorkingVariance
 from directdml.inference.units import Units, narrowed, sums_of_squares
 
@@ -125,7 +125,7 @@ class Influence:
         before = before if self.limits is None else self.limits
         return replace(self, limits=np.where(is_possible[:, None], [low, high], before))
 
-    def summarise(self) -> Estimates:
+    def summarise(self) -> EstimateVector:
         """All that intervals and bands need, without the units."""
         covariance = np.sum(list(map(self.units.covariance, self.errors)), axis=0)
         for errors in self.added.values():
@@ -134,7 +134,7 @@ class Influence:
         working = self.working
         if len(self) == 1 or np.all(self.degrees_of_freedom >= AMPLE_DEGREES):
             working = working.in_one_column()
-        return Estimates(
+        return EstimateVector(
             labels=self.labels,
             axis=self.axis,
             estimate=self.estimate,

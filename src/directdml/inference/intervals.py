@@ -85,7 +85,7 @@ def _largest_t_p_value(t: Array, correlation: Array, degrees_of_freedom: Array) 
 
 
 @dataclass(frozen=True, eq=False)
-class Estimates:
+class EstimateVector:
     """All that intervals need, and so all of an `Influence` that is stored.
 
     Attributes
@@ -145,7 +145,7 @@ class Estimates:
     def covariance(self) -> Array:
         return np.asarray(self.correlation * np.outer(self.std_error, self.std_error))
 
-    def take(self, which: Sequence[int] | Array) -> Estimates:
+    def take(self, which: Sequence[int] | Array) -> EstimateVector:
         which = np.asarray(which, np.intp)
         return replace(
             self,
@@ -163,7 +163,7 @@ class Estimates:
 
     def linear(
         self, matrix: Array, labels: Sequence[Hashable] | None = None, *axis: str
-    ) -> Estimates:
+    ) -> EstimateVector:
         """One weighted sum of these numbers for each row of the matrix."""
         used = matrix != 0
         unknown = used @ np.isnan(self.std_error)
@@ -180,7 +180,7 @@ class Estimates:
         working = self.working or WorkingVariance.shared(self.std_error**2)
         working, degrees_of_freedom = working.combined(matrix, self.degrees_of_freedom)
         scale = np.maximum(std_error, 1e-150)
-        return Estimates(
+        return EstimateVector(
             labels=(None,) * len(matrix) if labels is None else tuple(labels),
             axis=axis,
             estimate=np.where(used, matrix * self.estimate, 0.0).sum(axis=1),

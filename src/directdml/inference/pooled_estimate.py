@@ -9,9 +9,9 @@ import numpy as np
 
 from directdml.errors import DataError
 from directdml.inference.estimate import Estimate, estimate_from, ratio_from_log
-from directdml.inference.imputations import Numbers, PooledEstimates, rubins_rules
+from directdml.inference.imputations import Numbers, PooledVector, rubins_rules
 from directdml.inference.influence import Influence
-from directdml.inference.intervals import Estimates
+from directdml.inference.intervals import EstimateVector
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def member(numbers: Numbers, place: int = 0) -> Estimate:
     """One of several numbers, with whatever `delta_method` needs of it."""
     one = numbers.take([place])
     estimate = estimate_from(one, 0, one if isinstance(one, Influence) else None)
-    if not isinstance(one, PooledEstimates):
+    if not isinstance(one, PooledVector):
         return estimate
     imputations = Imputations(tuple(map(member, one.tables)), float(one.fraction_missing[0]))
     return PooledEstimate(estimate, imputations)
@@ -76,10 +76,10 @@ def exponentiated(logged: Estimate) -> Estimate:
     return PooledEstimate(estimate, Imputations(ratios, logged._imputations.fraction_missing))
 
 
-def as_numbers(one: Estimate) -> Estimates:
+def as_numbers(one: Estimate) -> EstimateVector:
     """One number as a set of one. A ratio is given by its logarithm."""
     centre, slope = (np.log(one.estimate), 1 / one.estimate) if one._ratio else (one.estimate, 1.0)
-    return Estimates(
+    return EstimateVector(
         labels=(None,),
         axis=(),
         estimate=np.array([centre], float),

@@ -15,7 +15,7 @@ from directdml.diagnostics.checks import BORROWED, interval_cautions
 from directdml.errors import Caution, DataError, require_choice, require_count
 from directdml.inference.estimate import Estimate
 from directdml.inference.event_study import EVENT_AXIS, By, CohortCells
-from directdml.inference.imputations import Numbers, PooledEstimates
+from directdml.inference.imputations import Numbers, PooledVector
 from directdml.inference.intervals import quantile
 from directdml.report import page, panel_plots, words
 from directdml.results.result_set import ResultSet
@@ -200,7 +200,7 @@ class StaggeredDiDResult(AggregatedEffects, estimand="StaggeredDiD"):
             the periods. With no earlier periods it is NaN. If pooled, it tests the pooled numbers.
         """
         p_value, numbers = self._note("pretrend_p_value"), self._estimates
-        if p_value is not None and isinstance(numbers, PooledEstimates):
+        if p_value is not None and isinstance(numbers, PooledVector):
             anticipation = self._question.details.get("anticipation", 0)
             earlier = np.flatnonzero(np.array(numbers.labels) < -anticipation)
             return numbers.take(earlier).joint_p_value()

@@ -16,9 +16,9 @@ from directdml.arrays.problem import Array
 from directdml.errors import DataError, listing, require_choice
 from directdml.inference.components import SAMPLING
 from directdml.inference.estimate import Estimate, estimate_from
-from directdml.inference.imputations import PooledEstimates, summarised
+from directdml.inference.imputations import PooledVector, summarised
 from directdml.inference.influence import Influence
-from directdml.inference.intervals import Estimates, check_level
+from directdml.inference.intervals import EstimateVector, check_level
 from directdml.inference.multiplicity import ADJUSTMENTS, Adjustment, adjusted_p_values
 from directdml.inference.pooled_estimate import exponentiated, member, pool_estimates
 from directdml.report import markup, page, plots, sections, summary, words
@@ -52,7 +52,7 @@ def _is_nearly(label: Hashable, asked: object) -> bool:
     return is_text_of_tuple and asked in (str(label), words.label_text(label))
 
 
-def _as_ratios(logs: Numbers, centre: Array) -> Estimates:
+def _as_ratios(logs: Numbers, centre: Array) -> EstimateVector:
     """Logarithms as ratios, by the tangent at `centre`, so that pooled tables share one slope."""
     numbers, ratios = summarised(logs), np.exp(centre)
     tangent = numbers.linear(np.diag(ratios), numbers.labels, *numbers.axis)
@@ -61,7 +61,7 @@ def _as_ratios(logs: Numbers, centre: Array) -> Estimates:
 
 def _weighted_sum(numbers: Numbers, weights: Array, log_centre: Array | None) -> Estimate:
     """With a `log_centre`, the numbers are logarithms, and it is the ratios that are summed."""
-    if isinstance(numbers, PooledEstimates):
+    if isinstance(numbers, PooledVector):
         return pool_estimates([_weighted_sum(each, weights, log_centre) for each in numbers.tables])
     live = None
     if isinstance(numbers, Influence):
@@ -106,7 +106,7 @@ class ResultSet(HasAnalyses["ResultSet", "dict[Hashable, Sensitivity]"]):
         return "ResultSet"
 
     @cached_property
-    def _estimates(self) -> Estimates:
+    def _estimates(self) -> EstimateVector:
         """The stored numbers, which for a set of ratios are their logarithms."""
         return summarised(self._contents.numbers)
 

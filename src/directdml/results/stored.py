@@ -20,7 +20,7 @@ from directdml.arrays.problem import Array
 from directdml.diagnostics.weights import StageWeights, balance_of, stage_weights
 from directdml.errors import DataError
 from directdml.estimation.fit import Fit
-from directdml.inference.intervals import Estimates
+from directdml.inference.intervals import EstimateVector
 from directdml.inference.pooled_estimate import member
 from directdml.results.weighted import HasWeights
 from directdml.storage.contents import Contents, Kind, MissingValues, Question
@@ -65,7 +65,7 @@ def _is_one_number(numbers: Numbers) -> bool:
     return not numbers.axis and len(numbers.labels) == 1
 
 
-def labelled_table(numbers: Estimates, level: float = 0.95) -> pd.DataFrame:
+def labelled_table(numbers: EstimateVector, level: float = 0.95) -> pd.DataFrame:
     """An interval is a label like any other, and not a range in which to look numbers up."""
     table = numbers.table(level)
     if isinstance(table.index, pd.IntervalIndex):

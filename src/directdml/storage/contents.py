@@ -11,7 +11,7 @@ import pandas as pd
 
 from directdml.analyses.sensitivity import Sensitivity
 from directdml.arrays.problem import Array
-from directdml.inference.imputations import PooledEstimates, missing_information
+from directdml.inference.imputations import PooledVector, missing_information
 from directdml.storage.numbers import Numbers, Part, without_rows
 from directdml.storage.values import Record
 
@@ -229,7 +229,7 @@ class Contents:
             notes=notes,
             is_derived=True,
             fraction_missing=(
-                numbers.fraction_missing if isinstance(numbers, PooledEstimates) else None
+                numbers.fraction_missing if isinstance(numbers, PooledVector) else None
             ),
         )
 

@@ -18,7 +18,7 @@ import pandas as pd
 
 from directdml.arrays.problem import Array
 from directdml.inference.imputations import rubins_rules
-from directdml.inference.intervals import Estimates, quantile
+from directdml.inference.intervals import EstimateVector, quantile
 from directdml.storage.values import (
     Number,
     StoredValues,
@@ -131,14 +131,14 @@ def union(lists: Sequence[Sequence[Any]]) -> list[Any]:
     return list(dict.fromkeys(item for items in lists for item in items))
 
 
-def _read_at(curve: Mapping[str, Any], times: Array) -> Estimates:
+def _read_at(curve: Mapping[str, Any], times: Array) -> EstimateVector:
     """A step curve's values at these times. Only their pointwise errors are known."""
     places = np.maximum(np.searchsorted(curve["time"], times, side="right") - 1, 0)
     estimate, std_error, degrees = (
         np.broadcast_to(np.array(curve[name], float), len(curve["time"]))[places]
         for name in ("estimate", "std_error", "degrees_of_freedom")
     )
-    return Estimates(
+    return EstimateVector(
         labels=tuple(times),
         axis=("time",),
         estimate=estimate,

@@ -13,9 +13,9 @@ from directdml.arrays.problem import Array
 from directdml.errors import count
 from directdml.inference.estimate import Estimate
 from directdml.inference.imputations import Numbers as Numbers
-from directdml.inference.imputations import PooledEstimates, rubins_rules, summarised
+from directdml.inference.imputations import PooledVector, rubins_rules, summarised
 from directdml.inference.influence import Influence
-from directdml.inference.intervals import Estimates
+from directdml.inference.intervals import EstimateVector
 from directdml.inference.pooled_estimate import member
 from directdml.inference.satterthwaite import WorkingVariance
 from directdml.storage.values import (
@@ -93,7 +93,7 @@ def store_numbers(numbers: Numbers) -> Record:
         stored["limits"] = estimates.limits
     if estimates.working is not None and len(estimates.labels) > 1:
         stored["working_variance"] = vars(estimates.working)
-    if isinstance(estimates, PooledEstimates):
+    if isinstance(estimates, PooledVector):
         # These give the covariances between and within the tables, for any later contrast.
         stored["imputations"] = {
             "estimates": np.array([table.estimate for table in estimates.tables]),
@@ -130,12 +130,12 @@ def _load_working_variance(stored: _StoredNumbers, key: str) -> WorkingVariance 
     return WorkingVariance(np.array(parts, float), np.array(spreads, float))
 
 
-def load_numbers(record: object, key: str) -> Estimates:
+def load_numbers(record: object, key: str) -> EstimateVector:
     stored = checked(record, _StoredNumbers, key)
     n_labels = len(stored.labels)
     for name in _FOR_EACH_LABEL:
         _require_length(getattr(stored, name), n_labels, f"{key}.{name}")
-    numbers = Estimates(
+    numbers = EstimateVector(
         labels=load_labels(stored.labels, stored.axis, f"{key}.labels"),
         axis=cast("tuple[str, ...]", load_labels(stored.axis, [], f"{key}.axis")),
         estimate=np.array(stored.estimate, float),
@@ -156,7 +156,7 @@ def load_numbers(record: object, key: str) -> Estimates:
     within = load_numbers(stored.imputations.within, f"{key}.imputations.within")
     _require_length(within.labels, n_labels, f"{key}.imputations.within.labels")
     by_table = _matrix(stored.imputations.estimates, n_labels, f"{key}.imputations.estimates")
-    return PooledEstimates.of(numbers, within, [replace(within, estimate=row) for row in by_table])
+    return PooledVector.of(numbers, within, [replace(within, estimate=row) for row in by_table])
 
 
 def store_estimate(answer: Estimate) -> Record:
@@ -178,12 +178,12 @@ def store_estimate(answer: Estimate) -> Record:
 
 def store_one_number(numbers: Numbers) -> Record:
     stored = store_estimate(member(numbers)) | {"count": int(numbers.counts[0])}
-    if isinstance(numbers, PooledEstimates):
+    if isinstance(numbers, PooledVector):
         stored["imputations"] = store_numbers(numbers)["imputations"]
     return stored
 
 
-def load_one_number(record: object, key: str) -> Estimates:
+def load_one_number(record: object, key: str) -> EstimateVector:
     stored = checked(record, _StoredEstimate, key)
     as_a_set = {
         "labels": [None],
@@ -225,7 +225,7 @@ def with_python_labels(part: Part) -> Any:
     if isinstance(part, Mapping):
         return {name: with_python_labels(numbers) for name, numbers in part.items()}
     labels = tuple(map(python_label, part.labels))
-    if isinstance(part, PooledEstimates):
+    if isinstance(part, PooledVector):
         return part.labelled(labels, *part.axis)
     return replace(part, labels=labels)
 
@@ -234,10 +234,10 @@ def without_rows(part: Part) -> Any:
     """A part without its influence values, which take as much memory as the table."""
     if isinstance(part, Mapping):
         return {name: without_rows(numbers) for name, numbers in part.items()}
-    return part.summarise() if isinstance(part, Influence | PooledEstimates) else part
+    return part.summarise() if isinstance(part, Influence | PooledVector) else part
 
 
-def pool_numbers(tables: Sequence[Numbers]) -> PooledEstimates | None:
+def pool_numbers(tables: Sequence[Numbers]) -> PooledVector | None:
     """Matched by label, in the first table's order. It is None if their labels differ."""
     labels, matched = list(map(as_stored, tables[0].labels)), []
     for table in tables:

@@ -8,9 +8,9 @@ from typing import Any, TypeVar, cast
 
 from directdml.errors import Caution, DataError, listing
 from directdml.inference.estimate import Estimate
-from directdml.inference.imputations import Numbers, PooledEstimates
+from directdml.inference.imputations import Numbers, PooledVector
 from directdml.inference.influence import Influence
-from directdml.inference.intervals import Estimates
+from directdml.inference.intervals import EstimateVector
 from directdml.inference.pooled_estimate import pool_estimates
 from directdml.spelling import option
 from directdml.storage.notes import Note, as_note
@@ -32,7 +32,7 @@ def differing_labels(tables: Sequence[Numbers]) -> DataError:
     )
 
 
-def _pool_numbers(tables: Sequence[Numbers]) -> PooledEstimates:
+def _pool_numbers(tables: Sequence[Numbers]) -> PooledVector:
     pooled = pool_numbers(tables)
     if pooled is None:
         raise differing_labels(tables)
@@ -55,7 +55,7 @@ def _pool_answers(answers: Sequence[Answer], declared: Mapping[str, Note]) -> An
 
 def _pool(tables: Sequence[Any], declared: Mapping[str, Note]) -> Any:
     first = tables[0]
-    if isinstance(first, Influence | Estimates):
+    if isinstance(first, Influence | EstimateVector):
         return _pool_numbers(tables)
     if isinstance(first, Estimate):
         return pool_estimates(tables)
