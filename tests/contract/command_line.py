@@ -51,6 +51,14 @@ def _question(estimand, folder):
     return words
 
 
+def _outcome_text(outcome):
+    if isinstance(outcome, list):
+        return ",".join(map(_outcome_text, outcome))
+    if isinstance(outcome, dd.Ratio):
+        return f"{outcome.numerator}/{outcome.denominator}"
+    return outcome
+
+
 def _estimates(printed):
     """Every estimate in part of the JSON output."""
     if isinstance(printed, list):
@@ -75,7 +83,8 @@ def check_command_line(entry):
         if question is None:
             return
         data.to_csv(path, index=False)
-        words = ["estimate", str(path), *question, "--outcome=y", "--n-jobs=1", "--json"]
+        words = ["estimate", str(path), *question, "--n-jobs=1", "--json"]
+        words.append(f"--outcome={_outcome_text(entry.outcome)}")
         words += [f"{flag(name)}={_text(value)}" for name, value in OPTIONS.items()]
         words += [word for name in asked for word in FLAGS[name][0]]
         if (label := compared_label(result)) is not None:

@@ -175,7 +175,7 @@ def test_what_cannot_be_pooled_is_refused_for_its_reason(binary):
         (lambda: dd.pool([fit.by("x") for fit in binary]), "frame lacks the covariance"),
         (lambda: dd.pool([pooled, pooled]), "pooled already"),
         (lambda: dd.pool(loaded).projection("x"), "pooled from fits that were loaded"),
-        (pooled.cate, "each imputation's result"),
+        (pooled.cate, "each imputed table alone"),
     ]:
         with pytest.raises(dd.DataError, match=reason):
             attempt()

@@ -25,6 +25,7 @@ from scipy import sparse
 from directdml.arrays.absorption import Absorption, absorption_of, has_fixed_effects, nests_in
 from directdml.arrays.problem import Array, Problem
 from directdml.inference.units import cluster_keys_by_way, indicators
+from directdml.tables.columns import LARGEST
 
 FEW_COEFFICIENTS_A_ROW = 0.02
 """Up to here the textbook sandwich is within 1% of HC2, and is kept as it is."""
@@ -104,7 +105,8 @@ def _basis_and_weights(fit: Regression, root: Array, weights: Array) -> tuple[Ar
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.ones(len(top)), where=bottom != 0)
+    # A weight that has underflowed is zero in all but name, and dividing by it would overflow.
+    return np.divide(top, bottom, out=np.ones(len(top)), where=np.abs(bottom) > 1 / LARGEST)
 
 
 def _of_rows(problem: Problem, weights: Array, fits: Sequence[Regression]) -> Leverage | None:

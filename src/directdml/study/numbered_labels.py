@@ -98,7 +98,11 @@ def _whole_numbered(rows: Problem, encoder: Encoder) -> dict[Hashable, tuple[int
         if first != np.round(first):
             continue
         values = rows.x[present, places[0]]
-        if np.ptp(values) >= FEWEST_LEVELS - 1 and (values == np.round(values)).all():
+        if (
+            len(values)
+            and np.ptp(values) >= FEWEST_LEVELS - 1
+            and (values == np.round(values)).all()
+        ):
             candidates[codec.column] = places[0], present
     return candidates
 
