@@ -30,7 +30,7 @@ numpydoc_class_members_toctree = False
 # The reference's sections, and the packages whose public names each holds.
 SECTIONS = {
     "Calls": ("api", "files"),
-    "Estimands": ("estimands",),
+    "Estimands": ("estimands", "study"),
     "Results": ("results", "inference", "analyses"),
     "Riesz learners": ("learners",),
     "Divergences": ("risk",),
@@ -45,7 +45,7 @@ def entry(name: str) -> str:
     if not inspect.isclass(public):
         return f"{heading}.. autofunction:: {name}\n"
     page = f"{heading}.. autoclass:: {name}\n"
-    if package_of(name) in ("estimands", "risk", "errors"):
+    if package_of(name) in ("estimands", "study", "risk", "errors"):
         return page
     if package_of(name) == "learners":
         methods = ("fit", "predict", "score")  # The rest are scikit-learn's, or internal.

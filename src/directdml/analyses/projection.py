@@ -195,7 +195,8 @@ def _support_cautions(basis: Basis, frame: pd.DataFrame, problem: Problem) -> li
 
 def _coefficients(effect: Effect, basis: Basis) -> Influence:
     if not needs_interactions(effect.fit):
-        return effect.mean([_coefficient_scores(basis.values, rows) for rows in effect.scores()])
+        repeats = [_coefficient_scores(basis.values, rows) for rows in effect.scores()]
+        return effect.mean([replace(rows, pools_tails=False) for rows in repeats])
     slopes = interactions(effect.fit, basis.values)
     if unknown := list(compress(basis.labels, [slope is None for slope in slopes])):
         raise DataError(

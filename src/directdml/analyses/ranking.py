@@ -103,7 +103,12 @@ class Ranking:
         shares = pairwise(np.linspace(1, 0, GROUPS + 1))
         members = np.array([self._between(top, bottom) for bottom, top in shares])
         repeats = [
-            replace(rows.times(members), population=members * rows.population, counted=members)
+            replace(
+                rows.times(members),
+                population=members * rows.population,
+                counted=members,
+                pools_tails=False,
+            )
             for rows in self.effect.scores()
         ]
         numbers = replace(self.effect.mean(repeats), counts=members.sum(axis=1).round().astype(int))

@@ -34,7 +34,8 @@ class RowScores:
     lenders
         Gives the residuals that a side of one cluster borrows, if not the other side's.
     pools_tails
-        False for numbers that will be averaged, whose allowances for a long tail would add up.
+        False for numbers that will be averaged, whose allowances for a long tail would add up,
+        and for those about part of the table, which may truly vary less than the whole.
     limits
         The least and the greatest `value` that a row can be expected to have.
     offset
