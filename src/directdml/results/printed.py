@@ -7,14 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from directdml.files.writing import write_atomically
 from directdml.report.markup import TextTable
-
-
-def _written(text: str, path: str | Path | None) -> str:
-    if path is not None:
-        write_atomically(path, text.encode())
-    return text
+from directdml.storage.sources import export
 
 
 class PrintedTable(ABC):
@@ -42,7 +36,7 @@ class PrintedTable(ABC):
         str
             The LaTeX.
         """
-        return _written(self._text_table().to_latex(), path)
+        return export(self._text_table().to_latex(), path)
 
     def to_markdown(self, path: str | Path | None = None) -> str:
         """Give the table in Markdown, as GitHub, Quarto and Jupyter read it.
@@ -57,7 +51,7 @@ class PrintedTable(ABC):
         str
             The Markdown.
         """
-        return _written(self._text_table().to_markdown(), path)
+        return export(self._text_table().to_markdown(), path)
 
     def to_html(self, path: str | Path | None = None) -> str:
         """Give the table as an HTML element, which a word processor can also open.
@@ -72,7 +66,7 @@ class PrintedTable(ABC):
         str
             The HTML.
         """
-        return _written(self._text_table().to_html(), path)
+        return export(self._text_table().to_html(), path)
 
     def _repr_html_(self) -> str:
         return self.to_html()

@@ -43,20 +43,14 @@ class Flow:
 class Exclusions:
     """Those whom an estimand leaves out, beyond the rows that lack a value or have no weight."""
 
-    earlier: list[tuple[str, int]] = field(default_factory=list)
-    later: list[tuple[str, int]] = field(default_factory=list)
+    left_out: list[tuple[str, int]] = field(default_factory=list)
 
     def leave_out(self, reason: str, number: int) -> None:
         """Record that some of the study's rows add nothing to the answer."""
-        self.later.append((reason, int(number)))
-
-    def left_out_earlier(self, reason: str, number: int) -> None:
-        """Record people who never reached the study, because reshaping the table dropped them."""
-        if number:
-            self.earlier.append((reason, int(number)))
+        self.left_out.append((reason, int(number)))
 
     def applied_to(self, admitted: Flow) -> Flow:
-        flow = replace(admitted, left_out=(*self.earlier, *admitted.left_out))
-        for reason, number in self.later:
+        flow = admitted
+        for reason, number in self.left_out:
             flow = flow.without(reason, number)
         return flow

@@ -22,10 +22,9 @@ from directdml.estimation.folds import Folds
 from directdml.study.factors import FactorReader
 from directdml.study.fixed_effects import varies_in_level
 from directdml.study.study import Study
+from directdml.tables.codecs import MANY_LEVELS
 from directdml.tables.columns import Summary
 
-MANY_LEVELS = 50
-"""Beyond this many labels, an instrument is never expanded to indicators."""
 MOSTLY_NESTED = 0.5
 """The share of rows whose judge must sit in one cluster only, for the judges to count as nested."""
 
